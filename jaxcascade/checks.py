@@ -1,0 +1,144 @@
+"""Conversion and checking of arguments. Traced values pass unchecked."""
+
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import limits
+from .errors import InputError
+
+UNITS_HINT = (
+    "Rates are in units of γ_max and times in 1/γ_max, not in SI units. "
+    "To work in MHz and µs, use a device file"
+)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def double_precision() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def as_array(value: Any, kind: type = float) -> Array:
+    """A JAX array in the caller's precision, which stays concrete inside `jit` if it can."""
+    dtype = jax.dtypes.canonicalize_dtype(kind)
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.asarray(value, dtype))
+
+
+def finite(name: str, value: Any, kind: type = float) -> np.ndarray:
+    """`value` as a NumPy array of finite numbers, in double precision."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be numbers in rows of equal length") from None
+    if array.dtype.kind not in ("biufc" if kind is complex else "biuf"):
+        wanted = "numbers" if kind is complex else "real numbers"
+        raise InputError(f"{name} must be {wanted}, got {repr(value)[:60]}")
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        place = [f"entry {bad[0][0] + 1} is", f"row {bad[0][0] + 1}, column {bad[0][-1] + 1} is"]
+        where = "got" if array.ndim == 0 else place[array.ndim > 1]
+        raise InputError(f"{name} must be finite: {where} NaN or infinite")
+    with np.errstate(over="ignore"):
+        return array.astype(kind)
+
+
+def within(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> Any:
+    """Finite numbers in [low, high], or in (low, high] with `above`."""
+    if is_traced(value):
+        return value
+    array = finite(name, value)
+    outside = (array <= low if above else array < low) | (array > high)
+    if outside.any():
+        if high == math.inf:
+            wanted = f"be above {low:g}" if above else f"be at least {low:g}"
+        else:
+            wanted = f"lie in {'(' if above else '['}{low:g}, {high:g}]"
+        raise InputError(f"{name} must {wanted}, got {array[outside].flat[0]:g}")
+    return array
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    array = within(name, value, low, high, above=above)
+    if np.ndim(array):
+        raise InputError(f"{name} must be one number, got {np.size(array)}")
+    return float(array)
+
+
+def scaled(name: str, value: Any, low: float = -math.inf, limit: float = limits.RATE) -> Any:
+    """Numbers in units of γ_max, with a hint for those that look like SI values."""
+    array = within(name, value, low)
+    if not is_traced(array) and np.abs(array).max(initial=0) > limit:
+        raise InputError(
+            f"{name} of {np.abs(array).max():g} is past the limit of {limit:g}. {UNITS_HINT}"
+        )
+    return array
+
+
+def duration(value: Any) -> float:
+    return float(scaled("duration", number("duration", value, 0, above=True), 0, limits.DURATION))
+
+
+def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be a whole number, got {value!r}") from None
+    if not low <= count <= high:
+        wanted = f"at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise InputError(f"{name} must be {wanted}, got {count:,}")
+    return count
+
+
+def seed(value: Any) -> int:
+    return whole("seed", value, 0, 2**64 - 1)
+
+
+def instance(name: str, value: Any, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{name} must be {wanted}, got {type(value).__name__}")
+
+
+def increasing(name: str, value: Any, *, strictly: bool = True) -> np.ndarray:
+    times = finite(name, value)
+    if times.ndim != 1:
+        raise InputError(f"{name} must be one-dimensional, got shape {times.shape}")
+    scaled(name, times, limit=limits.DURATION)
+    gaps = np.diff(times)
+    unsorted = np.flatnonzero(gaps <= 0 if strictly else gaps < 0)
+    if len(unsorted):
+        k = unsorted[0]
+        raise InputError(
+            f"{name} must be sorted and increasing: "
+            f"sample {k + 2} ({times[k + 1]:g}) does not come after sample {k + 1} ({times[k]:g})"
+        )
+    return times
+
+
+def fidelity_goal(value: Any) -> float:
+    goal = number("fidelity", value)
+    if not 0 < goal < 1:
+        raise InputError(f"fidelity must lie strictly between 0 and 1, got {goal:g}")
+    if double_precision() and 1 - goal < 0.99e-9:
+        raise InputError(f"fidelity {goal} is closer to 1 than can be verified, 1 − 1e-9")
+    if not double_precision() and 1 - goal < 0.99e-4:
+        raise InputError(
+            f"fidelity {goal} is beyond float32, which can verify up to 0.9999. Use float64: "
+            "jax.config.update('jax_enable_x64', True)"
+        )
+    return goal

@@ -1,0 +1,1 @@
+"""From pulses to the Green's function."""

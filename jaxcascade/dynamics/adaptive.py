@@ -1,0 +1,141 @@
+"""The error-controlled integrator, which judges every reported fidelity.
+
+Each interval between samples is a diffrax solve of its own. No step can therefore cross a kink or
+pass over a pulse, and the number of steps has no cap.
+"""
+
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from jaxtyping import Array, Complex, Float, Int
+from tqdm import tqdm
+
+from ..model.fidelity import abs2
+from ..model.network import Network
+from .pieces import Pieces, late_share
+
+_BLOCK = 128
+
+
+class Interval(NamedTuple):
+    width: Float[Array, ""]
+    couplings: Complex[Array, "2 nodes"]
+    slot: Int[Array, ""]
+
+
+class State(NamedTuple):
+    """G without channel and circulator loss, ∫|G|² dt, and G at the save times."""
+
+    green: Complex[Array, "nodes columns"]
+    exposure: Float[Array, "nodes columns"]
+    history: Complex[Array, "saves nodes columns"]
+
+
+def evolve(
+    pieces: Pieces,
+    network: Network,
+    columns: int,
+    tolerance: float,
+    slots: Int[Array, "intervals"] | None = None,
+    saves: int = 0,
+    bar: tqdm | None = None,
+) -> State:
+    """Integrate the first `columns` columns of the Green's function over all pieces.
+
+    With a progress `bar` the arrays must be concrete. They then run in blocks of one size, so
+    one compiled program serves any number of samples, and Ctrl-C is heard between blocks.
+    """
+    count, _, nodes = pieces.couplings.shape
+    real, complex_ = (jax.dtypes.canonicalize_dtype(kind) for kind in (float, complex))
+    xp = jnp if bar is None else np
+    state = State(
+        xp.eye(nodes, columns, dtype=complex_),
+        xp.zeros((nodes, columns), real),
+        xp.zeros((saves, nodes, columns), complex_),
+    )
+    intervals = Interval(
+        xp.diff(xp.asarray(pieces.edges)),
+        xp.asarray(pieces.couplings),
+        xp.zeros(count, np.int32) if slots is None else xp.asarray(slots),
+    )
+    if bar is None:
+        return _advance(state, intervals, network, tolerance)
+
+    for start in range(0, count, _BLOCK):
+        wanted = np.arange(start, start + _BLOCK)
+        width, couplings, slot = (field[np.minimum(wanted, count - 1)] for field in intervals)
+        # Past the end, the last interval repeats with no width.
+        block = Interval(width * (wanted < count), couplings, slot)
+        state = jax.block_until_ready(_advance(state, block, network, tolerance))
+        bar.update(min(_BLOCK, count - start))
+    return state
+
+
+@eqx.filter_jit
+def _advance(state: State, intervals: Interval, network: Network, tolerance: float) -> State:
+    cross = jax.checkpoint(lambda green, interval: _cross(green, interval, network, tolerance))
+
+    def step(state: State, interval: Interval) -> tuple[State, None]:
+        green, exposure = cross(state.green, interval)
+        history = state.history
+        if len(history):
+            history = history.at[interval.slot].set(green, mode="drop")
+        return State(green, state.exposure + exposure, history), None
+
+    return jax.lax.scan(step, state, intervals)[0]
+
+
+def _cross(
+    green: Complex[Array, "nodes columns"], interval: Interval, network: Network, tolerance: float
+) -> tuple[Complex[Array, "nodes columns"], Float[Array, "nodes columns"]]:
+    """G after one interval and ∫|G|² dt within it; NaN if the solver fails."""
+    rates = 2 * abs2(interval.couplings).max(axis=0) + jnp.abs(network.detunings) + network.decay
+    # An idle node only turns, which its own frame takes care of.
+    idle = jnp.all(interval.couplings == 0, axis=0)
+    turns = jax.lax.stop_gradient(interval.width * jnp.where(idle, network.decay, rates).max())
+    couplings = interval.couplings
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_derivative),  # type: ignore[arg-type]
+        diffrax.Tsit5(),
+        t0=0.0,
+        t1=1.0,
+        dt0=1 / jnp.maximum(turns, 1),
+        y0=jnp.stack([green.real, green.imag, jnp.zeros_like(green.real)]),
+        args=(interval.width, couplings.real, couplings.imag, network.detunings, network.decay),
+        stepsize_controller=diffrax.PIDController(
+            rtol=tolerance,
+            atol=tolerance,
+            norm=optimistix.max_norm,
+            dtmin=float(jnp.finfo(green.dtype).eps),
+            force_dtmin=False,
+        ),
+        max_steps=None,
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
+        throw=False,
+    )
+    real, imag, exposure = jnp.where(
+        solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan
+    )
+    turn = jnp.exp(-1j * network.detunings * interval.width)
+    return turn[:, None] * jax.lax.complex(real, imag), exposure
+
+
+def _derivative(
+    fraction: Float[Array, ""], state: Float[Array, "3 nodes columns"], args: tuple[Array, ...]
+) -> Float[Array, "3 nodes columns"]:
+    """dc/dt = −γc/2 − g (cumsum(g* c) − g* c/2), each node in the frame of its own detuning.
+
+    Time counts in fractions of the interval, and arrays are real, as diffrax wants them.
+    """
+    width, real, imag, detunings, decay = args
+    early, late = jax.lax.complex(real, imag)
+    g = (early + late_share(fraction) * (late - early)) * jnp.exp(1j * detunings * width * fraction)
+    c = jax.lax.complex(state[0], state[1])
+    emitted = jnp.conj(g)[:, None] * c
+    change = -decay[:, None] / 2 * c - g[:, None] * (jnp.cumsum(emitted, axis=0) - emitted / 2)
+    return width * jnp.stack([change.real, change.imag, abs2(c)])

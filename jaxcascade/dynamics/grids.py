@@ -1,0 +1,49 @@
+"""Time grids for the wavefront."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import limits
+from ..model.network import Network
+from ..model.pulses import Pulses, on_host
+
+
+def subdivide(edges: Float[Array, "k+1"], parts: int) -> Float[Array, "k*parts+1"]:
+    """Split every interval into equal parts."""
+    inner = edges[:-1, None] + jnp.diff(edges)[:, None] * jnp.arange(parts) / parts
+    return jnp.append(inner.ravel(), edges[-1])
+
+
+def roomy(count: float) -> int:
+    """The next size of the form 2^k or 3 × 2^k. Few sizes mean few compiled programs."""
+    power = 2 ** math.ceil(math.log2(max(count, 64)))
+    return power * 3 // 4 if count <= power * 3 // 4 and power > 64 else power
+
+
+def padded(values: np.ndarray, size: int) -> np.ndarray:
+    """Repeat the last row. In a grid, that adds empty steps."""
+    return values[np.minimum(np.arange(size), len(values) - 1)]
+
+
+def pace(pulses: Pulses, network: Network) -> Float[np.ndarray, "intervals"]:
+    """How fast things change between samples: the inverse of the longest sensible step."""
+    times, couplings = on_host(pulses)
+    detunings, decay = np.asarray(network.detunings), np.asarray(network.decay)
+    height = np.maximum(np.abs(couplings[1:]), np.abs(couplings[:-1]))
+    middle = (couplings[1:] + couplings[:-1]) / 2
+    # In a node's own frame, a pulse on the matching carrier stands still.
+    slew = np.abs(np.diff(couplings, axis=0) / np.diff(times)[:, None] + 1j * detunings * middle)
+    turning = np.minimum(np.abs(detunings), slew / (height + 1e-3))
+    return (height**2 + np.sqrt(slew) + turning).max(axis=1) + np.ptp(decay) / 2
+
+
+def graded(
+    times: Float[np.ndarray, "k+1"], density: Float[np.ndarray, "k"]
+) -> Float[np.ndarray, "steps+1"]:
+    """A grid with `density` steps per unit time between each two `times`."""
+    position = np.r_[0, np.cumsum(np.diff(times) * density + 1e-9)]
+    limits.require("integration steps", position[-1], limits.STEPS)
+    return np.interp(np.linspace(0, position[-1], math.ceil(position[-1]) + 1), position, times)

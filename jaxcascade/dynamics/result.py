@@ -1,0 +1,106 @@
+"""What `simulate` returns."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..errors import InputError
+from ..model.fidelity import abs2, fidelity
+from ..model.network import node_names, transmission
+from ..model.protocol import Protocol, required
+from .budget import ErrorBudget
+
+
+class Simulation(eqx.Module):
+    """The Green's function of a protocol, and what follows from it.
+
+    Where a method takes a `state`, that is one photon in register A: the index of its mode,
+    counted from 0, or its N amplitudes.
+
+    Attributes:
+        protocol: what was simulated.
+        green: G at the last sample: its first N columns, or all 2N with `full=True`.
+        transfer: G_BA, the block of `green` from register A to register B.
+        times: the save times.
+        history: `green` at the save times.
+        error_estimate: for the wavefront, the error of G, judged by halving every step.
+        steps: for the wavefront, how many steps it took.
+    """
+
+    protocol: Protocol
+    green: Complex[Array, "nodes columns"]
+    transfer: Complex[Array, "modes modes"]
+    times: Float[Array, "saves"]
+    history: Complex[Array, "saves nodes columns"]
+    error_estimate: Float[Array, ""] | None
+    steps: int | None
+    _budget: ErrorBudget | None
+
+    @property
+    def fidelity(self) -> Float[Array, ""]:
+        return fidelity(self.transfer, required(self.protocol.target))
+
+    @property
+    def budget(self) -> ErrorBudget:
+        """The parts of 1 − F."""
+        required(self.protocol.target)
+        if self._budget is None:
+            raise InputError("the error budget needs method='diffrax'")
+        return self._budget
+
+    @property
+    def fidelities(self) -> Float[Array, "saves"]:
+        """F(t) at the save times."""
+        modes = self.protocol.modes
+        return fidelity(self._saved()[:, modes:], required(self.protocol.target))
+
+    def populations(self, state: int | ArrayLike | None = None) -> Float[Array, "saves nodes"]:
+        """The chance of finding the photon in each node; by default averaged over input modes."""
+        if state is None:
+            return abs2(self._saved()).mean(axis=-1)
+        return abs2(self._amplitudes(state))
+
+    def out_field(
+        self, state: int | ArrayLike, after: int | str | None = None
+    ) -> Complex[Array, "saves"]:
+        """The field in the waveguide just after a node, given by index or by a name like "B2".
+
+        The default, after AN, is the emitted wave packet. Its squared modulus is a photon flux.
+        """
+        modes, network = self.protocol.modes, self.protocol.network
+        names = node_names(modes)
+        if isinstance(after, str):
+            if after not in names:
+                raise InputError(f"no node is called {after!r}: they run from A1 to {names[-1]}")
+            after = names.index(after)
+        node = checks.whole("after", modes - 1 if after is None else after, 0, 2 * modes - 1)
+        emitted = jnp.conj(self.protocol.pulses(self.times)) * self._amplitudes(state)
+        reaching = transmission(network, modes)[node] * jnp.sqrt(1 - network.circulator_loss)
+        return jnp.sum(reaching * emitted, axis=-1)
+
+    def _saved(self) -> Complex[Array, "saves nodes modes"]:
+        if not len(self.times):
+            raise InputError("nothing was saved along the way: pass times=… to simulate")
+        return self.history[..., : self.protocol.modes]
+
+    def _amplitudes(self, state: int | ArrayLike) -> Complex[Array, "saves nodes"]:
+        modes = self.protocol.modes
+        if isinstance(state, int | np.integer):
+            return self._saved()[..., checks.whole("state", state, 0, modes - 1)]
+        vector = checks.as_array(state, complex)
+        if vector.shape != (modes,):
+            raise InputError(f"state needs N = {modes} amplitudes, got shape {vector.shape}")
+        return jnp.sum(self._saved() * vector, axis=-1)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or self.transfer.ndim > 2:
+            return f"Simulation(modes={self.protocol.modes}, traced or batched)"
+        facts = f"modes={self.protocol.modes}, duration={self.protocol.duration:.4g}"
+        if self.protocol.target is not None:
+            facts += f", fidelity={self.fidelity:.7f}"
+        if self.error_estimate is not None:
+            facts += f", steps={self.steps}, error_estimate={self.error_estimate:.1e}"
+        return f"Simulation({facts})"

@@ -1,0 +1,21 @@
+"""Sizes past which a request is refused at once. All lie well above real use."""
+
+from .errors import InputError
+
+MODES = 512
+PULSE_VALUES = 50_000_000  # samples × nodes
+REALISATIONS = 100_000_000  # in one study
+STEPS = 20_000_000  # of an integrator, in one run
+FILE_BYTES = 2**30
+MATRIX_BYTES = 2**26
+DEVICE_BYTES = 2**20
+
+# In units of γ_max. Anything larger is far more likely a value in SI units.
+RATE = 1e4
+COUPLING = 100.0
+DURATION = 1e7
+
+
+def require(what: str, size: float, limit: float) -> None:
+    if not size <= limit:
+        raise InputError(f"too many {what}: {round(min(size, 1e30)):,}; the limit is {limit:,}")

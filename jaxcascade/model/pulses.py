@@ -1,0 +1,141 @@
+"""Couplings as functions of time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+from numpy.typing import ArrayLike
+
+from .. import checks, limits
+from ..errors import InputError
+
+
+class Pulses(eqx.Module):
+    """The 2N couplings g(t): linear between samples, zero outside them.
+
+    Args:
+        times: increasing, not necessarily evenly spaced, in units of 1/γ_max.
+        couplings: one row a sample, one column a node, in the order A1…AN, B1…BN.
+
+    >>> pulses = Pulses([0.0, 2.0], [[1.0, 0.0], [0.0, 1.0]])
+    >>> pulses(0.5).real.tolist()
+    [0.75, 0.25]
+    """
+
+    times: Float[Array, "samples"]
+    couplings: Complex[Array, "samples nodes"]
+
+    def __init__(self, times: ArrayLike, couplings: ArrayLike) -> None:
+        self.times, self.couplings = as_samples(times, couplings)
+        if self.couplings.shape[1] % 2:
+            raise InputError(
+                "pulses need 2N columns, A1…AN and then B1…BN; "
+                f"got an odd number, {self.couplings.shape[1]}"
+            )
+
+    @classmethod
+    def from_function(cls, function: Callable[[Any], ArrayLike], times: ArrayLike) -> "Pulses":
+        """Sample `function`, which gives the 2N couplings at one time."""
+        return cls(times, sample(function, times))
+
+    @property
+    def modes(self) -> int:
+        return self.couplings.shape[-1] // 2
+
+    @property
+    def duration(self) -> Float[Array, ""]:
+        times = self.times if checks.is_traced(self.times) else np.asarray(self.times)
+        return checks.as_array(times[..., -1] - times[..., 0])
+
+    @property
+    def emitters(self) -> Complex[Array, "samples modes"]:
+        return self.couplings[..., : self.modes]
+
+    @property
+    def absorbers(self) -> Complex[Array, "samples modes"]:
+        return self.couplings[..., self.modes :]
+
+    @property
+    def max_slew(self) -> float:
+        """The largest |dg/dt| of any coupling, from the first sample to the last."""
+        times, couplings = on_host(self)
+        return float((np.abs(np.diff(couplings, axis=0)) / np.diff(times)[:, None]).max())
+
+    def __call__(self, t: ArrayLike) -> Complex[Array, "*times nodes"]:
+        return interpolate(self.times, self.couplings, checks.as_array(t))
+
+    def between(self, start: float, end: float) -> "Pulses":
+        """The same pulses, cut to a shorter window."""
+        times, couplings = on_host(self)
+        start, end = np.asarray([start, end], self.times.dtype)
+        if not times[0] <= start < end <= times[-1]:
+            raise InputError(
+                f"the window [{start:g}, {end:g}] must lie inside [{times[0]:g}, {times[-1]:g}]"
+            )
+        kept = np.r_[start, times[(times > start) & (times < end)], end]
+        return Pulses(kept, resample(times, couplings, kept))
+
+
+def as_samples(
+    times: Any, couplings: Any
+) -> tuple[Float[Array, "samples"], Complex[Array, "samples columns"]]:
+    """Check and convert sampled couplings."""
+    if not checks.is_traced(times):
+        times = checks.increasing("times", times)
+        if not checks.double_precision() and (np.diff(times.astype(np.float32)) <= 0).any():
+            raise InputError("the times lie closer together than float32 can tell; use float64")
+    if not checks.is_traced(couplings):
+        couplings = checks.finite("couplings", couplings, complex)
+        checks.scaled("a coupling", np.abs(couplings).max(initial=0), limit=limits.COUPLING)
+    times, couplings = checks.as_array(times), checks.as_array(couplings, complex)
+    if times.ndim != 1 or len(times) < 2:
+        raise InputError(f"pulses need at least two sample times, got shape {times.shape}")
+    if couplings.ndim != 2 or len(couplings) != len(times) or not couplings.size:
+        raise InputError(
+            f"couplings need one row for each of the {len(times)} times and one column a node, "
+            f"got shape {couplings.shape}"
+        )
+    limits.require("nodes", couplings.shape[1], 2 * limits.MODES)
+    limits.require("pulse values (samples × nodes)", couplings.size, limits.PULSE_VALUES)
+    return times, couplings
+
+
+def on_host(pulses: Pulses) -> tuple[Float[np.ndarray, "k"], Complex[np.ndarray, "k nodes"]]:
+    """Times and couplings in NumPy, where bookkeeping costs no compilation."""
+    return np.asarray(pulses.times, float), np.asarray(pulses.couplings, complex)
+
+
+@jax.jit
+def interpolate(
+    times: Float[Array, "samples"], values: Inexact[Array, "samples n"], t: Float[Array, "*at"]
+) -> Inexact[Array, "*at n"]:
+    """Linear between samples and zero outside them."""
+    k = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, len(times) - 2)
+    width = times[k + 1] - times[k]
+    share = ((t - times[k]) / jnp.where(width > 0, width, 1))[..., None]
+    inside = ((t >= times[0]) & (t <= times[-1]))[..., None]
+    return jnp.where(inside, (1 - share) * values[k] + share * values[k + 1], 0)
+
+
+def resample(
+    times: Float[np.ndarray, "old"], values: Inexact[np.ndarray, "old n"], t: np.ndarray
+) -> Inexact[np.ndarray, "new n"]:
+    """Linear interpolation on the host, which holds the end values."""
+    return np.stack([np.interp(t, times, column) for column in values.T], axis=-1)
+
+
+def sample(function: Callable[[Any], Any], times: Any) -> Inexact[np.ndarray, "samples n"]:
+    """Evaluate a function of one time on a grid, whether or not it is written in JAX."""
+    try:
+        values: Any = _sample_at_once(function, checks.as_array(times))
+    except TypeError:  # what JAX raises when NumPy, `math` or an `if` meets a traced time
+        values = np.array([np.atleast_1d(function(t)) for t in np.asarray(times, float)])
+    return values if checks.is_traced(values) else np.asarray(values)
+
+
+def _sample_at_once(function: Callable[[Any], Any], times: Array) -> Array:
+    return jax.vmap(lambda t: jnp.atleast_1d(jnp.asarray(function(t))))(times)

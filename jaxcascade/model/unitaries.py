@@ -1,0 +1,48 @@
+"""Named targets, as NumPy arrays in double precision."""
+
+import numpy as np
+from jaxtyping import Complex
+
+from .. import checks, limits
+from ..errors import InputError
+
+__all__ = ["beamsplitter", "fourier", "haar", "hadamard", "identity", "swap"]
+
+
+def identity(modes: int) -> Complex[np.ndarray, "modes modes"]:
+    """A plain transfer, A_j → B_j: the paper's U_T."""
+    return np.eye(_size(modes), dtype=complex)
+
+
+def swap(modes: int) -> Complex[np.ndarray, "modes modes"]:
+    """Reverse the order of the modes: the paper's U_S."""
+    return identity(modes)[::-1].copy()
+
+
+def hadamard(modes: int) -> Complex[np.ndarray, "modes modes"]:
+    """Sylvester's Hadamard matrix, for N a power of two: the paper's U_H."""
+    index = np.arange(_size(modes))
+    if modes & (modes - 1):
+        raise InputError(f"hadamard needs N to be a power of two, got {modes}; fourier takes any N")
+    return (-1.0) ** np.bitwise_count(index[:, None] & index) / np.sqrt(modes) + 0j
+
+
+def beamsplitter() -> Complex[np.ndarray, "2 2"]:
+    """The symmetric beam splitter [[1, i], [i, 1]] / √2: the paper's U_C."""
+    return np.array([[1, 1j], [1j, 1]]) / np.sqrt(2)
+
+
+def fourier(modes: int) -> Complex[np.ndarray, "modes modes"]:
+    """U_jk = exp(2πi jk/N) / √N, counting j and k from 0."""
+    return np.fft.ifft(identity(modes), norm="ortho")
+
+
+def haar(modes: int, seed: int = 0) -> Complex[np.ndarray, "modes modes"]:
+    """A unitary drawn from the Haar measure."""
+    real, imag = np.random.default_rng(checks.seed(seed)).normal(size=(2, _size(modes), modes))
+    q, r = np.linalg.qr(real + 1j * imag)
+    return q * np.sign(np.diag(r))  # QR alone is biased by its choice of phases
+
+
+def _size(modes: int) -> int:
+    return checks.whole("the number of modes", modes, 1, limits.MODES)

@@ -1,0 +1,1 @@
+"""Noise processes, Monte Carlo studies and their spread over devices."""

@@ -1,0 +1,1 @@
+"""Shorter and sturdier pulses, by gradient."""

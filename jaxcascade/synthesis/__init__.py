@@ -1,0 +1,1 @@
+"""From a unitary to pulses."""

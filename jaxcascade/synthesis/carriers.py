@@ -1,0 +1,47 @@
+"""From envelopes in the nodes' own frames to the samples that are delivered."""
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .. import limits
+from ..model.pulses import resample
+from .sources import refined
+
+
+def carrier_spacing(frequency: float, infidelity: float, modes: int) -> float:
+    """The sample spacing at which straight lines follow a carrier well enough.
+
+    With a phase θ between samples the amplitude droops by θ²/12, which costs about 4N times its
+    square in fidelity. That is held to 2% of the infidelity allowed.
+    """
+    return (0.72 * infidelity / modes) ** 0.25 / frequency if frequency else np.inf
+
+
+def on_carriers(
+    times: Float[np.ndarray, "k"],
+    envelopes: Complex[np.ndarray, "k nodes"],
+    carriers: Float[np.ndarray, "nodes"],
+    spacing: float,
+) -> tuple[Float[np.ndarray, "samples"], Complex[np.ndarray, "samples nodes"]]:
+    """g(t) = envelope × exp(−iΔt), sampled at least every `spacing`.
+
+    Emitters count t from the start and absorbers from the end. That cancels the phase which the
+    modes of B gather, and leaves G_BA as it was without detunings.
+    """
+    if not carriers.any():
+        return times, envelopes
+    fine = refined(times, spacing)
+    limits.require("pulse values", len(fine) * len(carriers), limits.PULSE_VALUES)
+    origins = np.repeat(times[[0, -1]], len(carriers) // 2)
+    return fine, resample(times, envelopes, fine) * np.exp(-1j * carriers * (fine[:, None] - origins))
+
+
+def within_bounds(
+    couplings: Complex[np.ndarray, "k nodes"], bounds: Float[np.ndarray, "nodes"]
+) -> Complex[np.ndarray, "k nodes"]:
+    """Pull back the samples that rounding has put a hair above their bound."""
+    stored = couplings.astype(jax.dtypes.canonicalize_dtype(complex))
+    modulus = np.abs(stored.astype(complex))
+    inside = bounds * (1 - 4 * np.finfo(stored.dtype).eps)
+    return np.where(modulus > bounds, couplings * inside / np.maximum(modulus, bounds), couplings)

@@ -1,0 +1,93 @@
+"""Emitter pulses as `design` needs them: a span of time, and samples on any part of it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .. import checks, limits
+from ..dynamics.grids import padded, roomy
+from ..errors import InputError
+from ..model.emitters import LogisticEmitters
+from ..model.pulses import as_samples, resample, sample
+
+
+@dataclass(frozen=True)
+class Source:
+    """Emitter pulses, of which a protocol may use any window inside `span`."""
+
+    values: Callable[[np.ndarray], np.ndarray]
+    span: tuple[float, float]
+    starts: tuple[float, float]  # where the window may usefully start
+    kinks: Float[np.ndarray, "k"]  # times that every grid keeps
+
+    def grid(self, start: float, end: float, spacing: float) -> Float[np.ndarray, "samples"]:
+        margin = 1e-3 * min(spacing, end - start)
+        inner = self.kinks[(self.kinks > start + margin) & (self.kinks < end - margin)]
+        return refined(np.r_[start, inner, end], spacing)
+
+
+def refined(times: Float[np.ndarray, "k"], spacing: float) -> Float[np.ndarray, "samples"]:
+    """`times`, with each interval split evenly until none is longer than `spacing`."""
+    parts = np.ceil(np.diff(times) / spacing * (1 - 1e-4))
+    limits.require("pulse samples", parts.sum(), limits.STEPS)
+    position = np.r_[0, np.cumsum(parts)]
+    return np.interp(np.arange(position[-1] + 1), position, times)
+
+
+def logistic_source(
+    delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floor: float
+) -> Source:
+    """The paper's emitters, centred on t = 0, over a span that leaves out less than `floor`."""
+    modes = len(bounds)
+    emitters = LogisticEmitters(modes, delta, tau)
+    rates = bounds**2 * (1 + delta * np.arange(modes)[::-1]) / (1 + delta * (modes - 1))
+    folds = math.log(1 / floor)
+    lead = tau * (folds + math.log(max(tau, 1)) + 1)
+    # The slowest mode must decay, and each mode delays the photons that pass it by up to 4/rate.
+    tail = 3 * tau + (folds + 2) / rates.min() + 4 * np.sum(1 / rates)
+    return Source(
+        lambda t: sample(emitters, padded(t, roomy(len(t))))[: len(t)] * bounds,
+        span=(-lead, tail),
+        starts=(-lead, 2 * tau),
+        kinks=np.empty(0),
+    )
+
+
+def own_source(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -> Source:
+    """The user's emitters: a function of time, or a pair of times and samples."""
+    if callable(emitters):
+        if window is None:
+            raise InputError("emitters given as a function need window=(start, end)")
+        kinks, raw = np.empty(0), lambda t: sample(emitters, t)
+    elif isinstance(emitters, tuple | list) and len(emitters) == 2:
+        kinks, samples = (np.asarray(part) for part in as_samples(*emitters))
+        raw = lambda t: resample(kinks, samples, t)  # noqa: E731
+        window = kinks[[0, -1]] if window is None else window
+    else:
+        raise InputError("emitters must be a function of time, or a pair (times, samples)")
+    span = checks.increasing("window", window)
+    if len(span) != 2 or (len(kinks) and not kinks[0] <= span[0] < span[1] <= kinks[-1]):
+        raise InputError("window must be (start, end), within the times of any samples")
+
+    def values(t: np.ndarray) -> Complex[np.ndarray, "samples modes"]:
+        couplings = checks.finite("the emitters", raw(t), complex)
+        if couplings.shape[1:] != bounds.shape:
+            raise InputError(
+                f"the target has N = {len(bounds)} modes, "
+                f"but the emitters give values of shape {couplings.shape[1:]}"
+            )
+        peaks = np.abs(couplings).max(axis=0)
+        if (peaks > bounds * (1 + 1e-6)).any():
+            j = np.argmax(peaks / bounds)
+            raise InputError(f"emitter A{j + 1} reaches {peaks[j]:.4g}, above |g| ≤ {bounds[j]:.4g}")
+        return couplings
+
+    times = refined(np.union1d(span, kinks[(kinks > span[0]) & (kinks < span[1])]), 0.1)
+    rate = (np.abs(values(times)) ** 2).max(axis=1)
+    area = np.cumsum(np.diff(times) * (rate[1:] + rate[:-1]) / 2)
+    first, last = np.searchsorted(area, [min(1e-10, area[-1] / 4), min(2, area[-1] / 2)])
+    return Source(values, (span[0], span[1]), (times[first], times[last]), kinks.astype(float))

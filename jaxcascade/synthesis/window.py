@@ -1,0 +1,102 @@
+"""The search for the shortest window in which the recursion reaches a fidelity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy.optimize import minimize_scalar
+from tqdm import tqdm
+
+from .. import checks, limits
+from ..dynamics.grids import padded, roomy
+from .dark_state import Form, Recursion, recurse
+from .sources import Source
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run of the recursion, on the host. Couplings are in each node's own frame."""
+
+    times: Float[np.ndarray, "samples"]
+    result: Recursion
+
+    @property
+    def infidelity(self) -> float:
+        return 1 - float(self.result.fidelities.max())
+
+    def end_for(self, goal: float) -> float | None:
+        """The first time at which the fidelity reaches `goal`."""
+        fidelities = self.result.fidelities
+        k = int(np.argmax(fidelities >= goal))
+        if not k:
+            return None
+        share = (goal - fidelities[k - 1]) / (fidelities[k] - fidelities[k - 1])
+        return float(self.times[k - 1] + max(share, 0.1) * (self.times[k] - self.times[k - 1]))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What stays the same while emitters and windows are tried."""
+
+    target: Complex[np.ndarray, "modes modes"]
+    bounds: Float[np.ndarray, "nodes"]
+    emitter_offsets: Float[np.ndarray, "modes"]  # detunings that no emitter carrier makes up for
+    floor: float
+    form: Form
+    bar: tqdm
+
+    def run(self, source: Source, start: float, end: float, spacing: float) -> Trial:
+        times = source.grid(start, end, spacing)
+        limits.require("pulse values", len(times) * len(self.bounds), limits.PULSE_VALUES)
+        elapsed = times - start
+        emitters = source.values(times) * np.exp(1j * self.emitter_offsets * elapsed[:, None])
+        size = roomy(len(times))
+        result = recurse(
+            checks.as_array(padded(elapsed, size)),
+            checks.as_array(padded(emitters, size), complex),
+            checks.as_array(self.target, complex),
+            checks.as_array(self.bounds),
+            checks.as_array(self.floor),
+            self.form,
+        )
+        trial = Trial(times, jax.tree.map(lambda field: np.asarray(field)[: len(times)], result))
+        self.bar.update()
+        return trial
+
+    def shortest(self, source: Source, first: Trial, goal: float, spacing: float) -> Trial:
+        """Move the start of `first`, which reaches `goal`, to where the window is shortest."""
+
+        def length(trial: Trial) -> float:
+            end = trial.end_for(goal)
+            return longest * (2 + trial.infidelity) if end is None else end - trial.times[0]
+
+        longest = (first.end_for(goal) or first.times[-1]) - first.times[0]
+        return min(first, self._best_start(source, longest + 1, spacing, length), key=length)
+
+    def best_of_length(self, source: Source, duration: float, spacing: float) -> Trial:
+        """The window of this duration that ends with the best fidelity."""
+        return self._best_start(
+            source, duration, spacing, lambda trial: -trial.result.fidelities[-1], whole=True
+        )
+
+    def _best_start(
+        self, source: Source, length: float, spacing: float, cost: Callable, whole: bool = False
+    ) -> Trial:
+        best: list[Trial] = []
+
+        def attempt(start: float) -> float:
+            trial = self.run(source, start, min(start + length, source.span[1]), spacing)
+            best[:] = [min([*best, trial], key=cost)]
+            return float(cost(trial))
+
+        earliest, latest = source.starts
+        if whole:
+            latest = min(latest, source.span[1] - length)
+        if latest > earliest:
+            precision = max(spacing / 2, length / 1000)
+            minimize_scalar(attempt, bounds=(earliest, latest), options={"xatol": precision})
+        else:
+            attempt(latest)
+        return best[0]

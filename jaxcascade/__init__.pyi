@@ -16,3 +16,12 @@ from .model.protocol import Report as Report
 from .model.pulses import Pulses as Pulses
 from .synthesis.dark_state import dark_state as dark_state
 from .synthesis.design import design as design
+from .noise.processes import PulseNoise as PulseNoise
+from .noise.processes import StaticErrors as StaticErrors
+from .noise.realisations import noisy_fidelities as noisy_fidelities
+from .noise.records import load_study as load_study
+from .noise.records import save_study as save_study
+from .noise.result import Study as Study
+from .noise.study import robustness as robustness
+from .parallel import use_all_cores as use_all_cores
+from .synthesis.batch import design_many as design_many

@@ -4,7 +4,7 @@ from .errors import InputError
 
 MODES = 512
 PULSE_VALUES = 50_000_000  # samples × nodes
-REALISATIONS = 100_000_000  # in one study
+REALISATIONS = 40_000_000  # in one study
 STEPS = 20_000_000  # of an integrator, in one run
 FILE_BYTES = 2**30
 MATRIX_BYTES = 2**26

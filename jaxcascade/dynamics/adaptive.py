@@ -66,9 +66,11 @@ def evolve(
     if bar is None:
         return _advance(state, intervals, network, tolerance)
 
+    used = np.flatnonzero((intervals.width > 0) | (intervals.slot < saves))
+    count = bar.total = len(used)
     for start in range(0, count, _BLOCK):
         wanted = np.arange(start, start + _BLOCK)
-        width, couplings, slot = (field[np.minimum(wanted, count - 1)] for field in intervals)
+        width, couplings, slot = (field[used[np.minimum(wanted, count - 1)]] for field in intervals)
         # Past the end, the last interval repeats with no width.
         block = Interval(width * (wanted < count), couplings, slot)
         state = jax.block_until_ready(_advance(state, block, network, tolerance))

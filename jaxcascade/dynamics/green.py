@@ -47,7 +47,15 @@ def transfer_matrix(
         green = by_diffrax(pulses, network, method, modes, saves).green
     else:
         green = by_wavefront(pulses, network, modes, saves, *fixed_grid(pulses, method)).green
-    return (green * transmission(network, modes)[:, :modes])[modes:]
+    return delivered(green, network)
+
+
+def delivered(
+    green: Complex[Array, "*batch nodes modes"], network: Network
+) -> Complex[Array, "*batch modes modes"]:
+    """G_BA from an integrator's result, with channel and circulator loss put in."""
+    modes = green.shape[-1]
+    return green[..., modes:, :] * transmission(network, modes)[modes:, :modes]
 
 
 def fixed_grid(pulses: Pulses, method: Wavefront) -> tuple[Float[Array, "edges"], bool]:

@@ -2,11 +2,12 @@
 
 import math
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import limits
+from .. import checks, limits
 from ..model.network import Network
 from ..model.pulses import Pulses, on_host
 
@@ -26,6 +27,13 @@ def roomy(count: float) -> int:
 def padded(values: np.ndarray, size: int) -> np.ndarray:
     """Repeat the last row. In a grid, that adds empty steps."""
     return values[np.minimum(np.arange(size), len(values) - 1)]
+
+
+def padded_pulses(pulses: Pulses) -> Pulses:
+    """The same pulses with a `roomy` number of samples."""
+    times, couplings = (padded(part, roomy(len(pulses.times))) for part in on_host(pulses))
+    arrays = checks.as_array(times), checks.as_array(couplings, complex)
+    return eqx.tree_at(lambda p: (p.times, p.couplings), pulses, arrays)
 
 
 def pace(pulses: Pulses, network: Network) -> Float[np.ndarray, "intervals"]:

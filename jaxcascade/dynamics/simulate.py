@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from ..model.pulses import Pulses, on_host
 from ..progress import progress_bar
 from .budget import error_budget
 from .green import Evolution, by_diffrax, by_wavefront, fixed_grid
-from .grids import graded, pace, padded, roomy, subdivide
+from .grids import graded, pace, padded, padded_pulses, roomy, subdivide
 from .methods import Method, Wavefront, as_method
 from .result import Simulation
 
@@ -52,8 +51,6 @@ def simulate(
     pulses, network = protocol.pulses, protocol.network
     columns = protocol.modes * (2 if full else 1)
     saves = _save_times(pulses, times, 2 * protocol.modes * columns)
-    # The report says nothing of this run, and its shape would split the compilation cache.
-    bare = eqx.tree_at(lambda p: p.report, protocol, None, is_leaf=lambda leaf: leaf is None)
     # Inside the caller's jit even concrete inputs give traced outputs.
     traced = checks.is_traced(protocol, saves, jax.lax.stop_gradient(saves) + 0)
     if not traced:
@@ -67,13 +64,14 @@ def simulate(
     elif traced:
         evolution = by_diffrax(pulses, network, method, columns, saves)
     else:
-        with progress_bar(progress, "simulate", len(pulses.times) + len(saves) - 1) as bar:
-            evolution = by_diffrax(pulses, network, method, columns, saves, bar)
+        with progress_bar(progress, "simulate") as bar:
+            evolution = by_diffrax(padded_pulses(pulses), network, method, columns, saves, bar)
         if not np.isfinite(np.asarray(evolution.green)).all():
             raise InputError(
                 "diffrax could not keep its tolerance: the pulses vary too fast for this precision"
             )
-    green, transfer, history, budget = _with_losses(bare, evolution, saves)
+    end = (pulses.times if traced else np.asarray(pulses.times))[-1]
+    green, transfer, history, budget = _with_losses(evolution, network, protocol.target, saves, end)
     return Simulation(protocol, green, transfer, saves, history, error, steps, budget)
 
 
@@ -129,7 +127,7 @@ def _on_refined_grid(
     pulses: Pulses, network: Network, method: Wavefront, columns: int, saves: Array
 ) -> tuple[Evolution, Array, int]:
     times, density = on_host(pulses)[0], 8 * pace(pulses, network)
-    previous = np.inf
+    pulses, previous = padded_pulses(pulses), np.inf
     while True:
         edges = graded(times, density)
         grid = checks.as_array(padded(edges, roomy(len(edges))))
@@ -154,15 +152,17 @@ def _with_error(
 
 
 @jax.jit
-def _with_losses(protocol: Protocol, evolution: Evolution, saves: Array) -> tuple[Any, ...]:
-    modes, network = protocol.modes, protocol.network
+def _with_losses(
+    evolution: Evolution, network: Network, target: Array | None, saves: Array, end: Array
+) -> tuple[Any, ...]:
+    modes = len(evolution.green) // 2
     surviving = transmission(network, modes)[:, : evolution.green.shape[1]]
-    overtime = jnp.maximum(saves - protocol.pulses.times[-1], 0)[:, None]
+    overtime = jnp.maximum(saves - end, 0)[:, None]
     afterwards = jnp.exp(-(1j * network.detunings + network.decay / 2) * overtime)
     budget = None
-    if protocol.target is not None and evolution.exposure is not None:
+    if target is not None and evolution.exposure is not None:
         budget = error_budget(
-            evolution.green[:, :modes], evolution.exposure[:, :modes], network, protocol.target
+            evolution.green[:, :modes], evolution.exposure[:, :modes], network, target
         )
     green = surviving * evolution.green
     history = surviving * afterwards[..., None] * evolution.history

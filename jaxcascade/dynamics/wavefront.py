@@ -103,6 +103,13 @@ class Swept(NamedTuple):
     disturbance: Any
 
 
+class _Carry(NamedTuple):
+    state: Amplitudes
+    history: Inexact[Array, "saves nodes columns batch"]
+    disturbed: Any
+    waiting: Any
+
+
 def sweep(
     steps: Steps,
     columns: int,
@@ -117,32 +124,43 @@ def sweep(
 
     `count` stops the loop after that many steps, so that one compiled program serves grids of
     many lengths; the rest must be empty. It rules out reverse-mode gradients.
+    `slots` says where in the history each step ends, for a sweep without a disturbance.
     """
     length, nodes = steps.damping.shape[:2]
-    node = np.arange(nodes)
+    shape, dtype = (nodes, columns, batch), steps.couplings.dtype
     disturbed, tables = (None, None) if disturbance is None else disturbance.start()
     # Counted from 1, so that the zeros of `skew` mean no slot.
-    numbered = jnp.broadcast_to(slots[:, None] + 1, (length, nodes)) if saves else None  # type: ignore[index]
+    numbered = None if slots is None else jnp.broadcast_to(slots[:, None] + 1, (length, nodes))
     rows = jax.tree.map(skew, (Planar.of(steps.couplings), steps.damping, tables, numbered))
 
-    def turn(carry: Any, row: Any) -> tuple[Any, None]:
-        state, history, disturbed = carry
+    def rotate(state: Amplitudes, step: tuple[Planar, Planar, Array]) -> Amplitudes:
+        return advance(jax.tree.map(lambda entry: entry[:, None], rotation(*step)), state)
+
+    def turn(carry: _Carry, row: Any) -> tuple[_Carry, None]:
+        state, history, disturbed, waiting = carry
         couplings, damping, table, number = row
         early, late = couplings.map(lambda g: g[:, 0]), couplings.map(lambda g: g[:, 1])
-        if disturbance is not None:
+        if disturbance is None:
+            state = rotate(state, (early, late, damping))
+        else:
+            # Disturbed couplings wait one turn in the carry. Used at once, they would be fused
+            # into every output and drawn again for every column, at ten times the cost.
             disturbed, extra_early, extra_late = disturbance(disturbed, table)
-            early, late = early + extra_early, late + extra_late
-        matrix = jax.tree.map(lambda entry: entry[:, None], rotation(early, late, damping))
-        state = advance(matrix, state)
+            state = rotate(state, waiting)
+            waiting = early + extra_early, late + extra_late, damping
         if saves:
             slot = jnp.where(number > 0, number - 1, saves)
-            history = history.at[slot, node].set(state.mode.join(), mode="drop")
-        return (state, history, disturbed), None
+            history = history.at[slot, np.arange(nodes)].set(state.mode.join(), mode="drop")
+        return _Carry(state, history, disturbed, waiting), None
 
-    shape, dtype = (nodes, columns, batch), steps.couplings.dtype
     start = jnp.broadcast_to(jnp.eye(nodes, columns, dtype=dtype)[..., None], shape)
-    vacuum = Planar.of(jnp.zeros(shape, dtype))
-    carry = Amplitudes(Planar.of(start), vacuum, vacuum), jnp.zeros((saves, *shape), dtype), disturbed
+    vacuum, off = Planar.of(jnp.zeros(shape, dtype)), Planar.of(jnp.zeros((nodes, batch), dtype))
+    carry = _Carry(
+        Amplitudes(Planar.of(start), vacuum, vacuum),
+        jnp.zeros((saves, *shape), dtype),
+        disturbed,
+        None if disturbance is None else (off, off, jnp.zeros_like(steps.damping[0])),
+    )
     if count is None:
         carry, _ = jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, rows)
     else:
@@ -152,4 +170,5 @@ def sweep(
             lambda k, carry: turn(carry, jax.tree.map(lambda table: table[k], rows))[0],
             carry,
         )
-    return Swept(carry[0].mode.join(), carry[1], carry[2])
+    state = carry.state if disturbance is None else rotate(carry.state, carry.waiting)
+    return Swept(state.mode.join(), carry.history, carry.disturbed)

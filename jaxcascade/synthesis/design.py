@@ -22,7 +22,7 @@ from .sources import Source, logistic_source, own_source
 from .window import Problem, Trial
 
 _SPACING = 0.1
-_LONGEST_TAU = 1024
+_LONGEST_TAU = 256
 
 
 def design(
@@ -105,7 +105,7 @@ def design(
         parameters = {"delta": delta, "tau": chosen_tau, "center": -float(shift)}
         report = dataclasses.replace(report, parameters=parameters)
     if report.lossless_fidelity < goal:
-        cause = _cause(trial, report, duration, emitters is None, tau)
+        cause = _cause(trial, report, duration, emitters is None)
         shortfall = f"reached F = {report.lossless_fidelity:.7g}, not {goal}: {cause}"
         report = dataclasses.replace(report, shortfall=shortfall)
         notify(shortfall)
@@ -134,8 +134,10 @@ def _search(
     duration: float | None,
     spacing: float,
 ) -> tuple[Trial, float]:
-    """Refine the samples or raise τ, whichever helps, until the goal is in reach; then trim."""
+    """Raise τ, and refine the samples where that stalls, until the goal is in reach; then trim."""
     allowed = 1 - goal
+    # With a fixed start or length, a slower rise soon costs more than it gains.
+    confined = duration is not None or len(set(source_for(1.0).starts)) == 1
 
     def attempt(tau: float, spacing: float) -> Trial:
         source = source_for(tau)
@@ -147,17 +149,18 @@ def _search(
     trial = attempt(tau, spacing)
     best = trial, tau, spacing
     # A ceiling that only just clears the goal would take a very long tail to reach.
-    while best[0].infidelity > (0.9 if duration is None else 0.999) * allowed:
-        finer = attempt(tau, spacing / 2)
-        if finer.infidelity < 0.8 * trial.infidelity:
-            trial, spacing = finer, spacing / 2
-        elif fixed_tau is None and tau < _LONGEST_TAU and trial.infidelity < 4 * best[0].infidelity:
-            if duration is not None and trial is not best[0]:
-                break  # in a fixed window, a slower rise has begun to cost more than it gains
-            tau *= 2 if trial.infidelity > 10 * allowed else math.sqrt(2)
+    while trial.infidelity > (0.9 if duration is None else 0.999) * allowed:
+        before = trial.infidelity
+        rising = fixed_tau is None and tau < _LONGEST_TAU
+        if rising:
+            tau *= 2 if before > 10 * allowed else math.sqrt(2)
             trial = attempt(tau, spacing)
-        else:
-            break
+        if trial.infidelity > max(0.8 * before, allowed * 0.9):
+            finer = attempt(tau, spacing / 2)
+            if finer.infidelity < 0.8 * trial.infidelity:
+                trial, spacing = finer, spacing / 2
+            elif not rising or (confined and trial.infidelity > before):
+                break
         if trial.infidelity < best[0].infidelity:
             best = trial, tau, spacing
     trial, tau, spacing = best
@@ -165,7 +168,8 @@ def _search(
     if duration is None and trial.infidelity < allowed:
         trial = problem.shortest(source, trial, _aim(goal), spacing)
         # Leave room to end later, in case the judge is stricter than the recursion.
-        trial = problem.run(source, trial.times[0], source.span[1], spacing)
+        start, end = trial.times[[0, -1]]
+        trial = problem.run(source, start, min(end + (end - start) / 4, source.span[1]), spacing)
     return trial, tau
 
 
@@ -204,9 +208,7 @@ def _deliver(
     return pulses, report
 
 
-def _cause(
-    trial: Trial, report: Report, duration: float | None, logistic: bool, tau: float | None
-) -> str:
+def _cause(trial: Trial, report: Report, duration: float | None, logistic: bool) -> str:
     left = trial.result.left_in_a[-1]
     if left > (1 - report.lossless_fidelity) / 3:
         remedy = "allow a longer duration" if logistic else "make the emitters longer or stronger"
@@ -216,5 +218,5 @@ def _cause(
     elif duration is not None:
         remedy = "allow a longer duration, for a slower rise"
     else:
-        remedy = "let tau be larger" if tau is not None else "let center be later"
+        remedy = "allow a larger tau, or a later center"
     return f"the absorbers are clipped at their bound, so light passes them; {remedy}"

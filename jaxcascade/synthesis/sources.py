@@ -47,8 +47,9 @@ def logistic_source(
     rates = bounds**2 * (1 + delta * np.arange(modes)[::-1]) / (1 + delta * (modes - 1))
     folds = math.log(1 / floor)
     lead = tau * (folds + math.log(max(tau, 1)) + 1)
-    # The slowest mode must decay, and each mode delays the photons that pass it by up to 4/rate.
-    tail = 3 * tau + (folds + 2) / rates.min() + 4 * np.sum(1 / rates)
+    # The slowest mode must decay. Each mode also delays the photons that pass it by 4/rate, which
+    # spreads the end of the wave packet as N^(1/3).
+    tail = 3 * tau + folds / rates.min() + (4 * modes + folds * modes ** (1 / 3)) / rates.mean()
     return Source(
         lambda t: sample(emitters, padded(t, roomy(len(t))))[: len(t)] * bounds,
         span=(-lead, tail),

@@ -1,0 +1,68 @@
+"""Control variates: the same mean from fewer samples.
+
+Most of the scatter of F comes from two things that are cheap to add up in each realisation: the
+first-order response to δg, and the leak |δg|² of each node, weighted by what a leak there costs.
+Both have a known mean, so their share of the scatter can be regressed away. Antithetic pairs would
+cancel only the first, and near a maximum of F it is the smaller one.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import checks
+from ..dynamics import wavefront
+from ..dynamics.green import delivered
+from ..dynamics.pieces import gauss_times
+from ..model.fidelity import fidelity
+from ..model.pulses import resample
+from .realisations import Experiment, nominal_steps
+
+FEWEST_SAMPLES = 100  # for the regression's standard error to hold
+
+
+def sensitivity(coarse: Experiment, edges: np.ndarray) -> Float[Array, "steps nodes 2 3"]:
+    """The weights of Re δg, Im δg and |δg|² at the Gauss points of `edges`.
+
+    They are interpolated from a coarse grid. Rough weights cost variance, never bias.
+    """
+    known = np.asarray(coarse.edges, float)
+    used = np.diff(known) > 0
+    couplings, damping = (np.asarray(part)[used, ..., 0] for part in _gradient(coarse))
+    linear = couplings.swapaxes(1, 2) / np.sqrt(np.diff(known)[used, None, None] / 2)
+    when, t = gauss_times(known)[used], gauss_times(edges)
+    nodes, elapsed = damping.shape[1], t.reshape(-1, 1) - edges[0]
+    linear = resample(when.ravel(), linear.reshape(-1, nodes), t.ravel())
+    linear = linear * np.exp(1j * np.asarray(coarse.network.detunings) * elapsed)
+    quadratic = resample(when.mean(axis=1), damping, t.ravel())
+    weights = np.stack([linear.real, -linear.imag, quadratic], axis=-1).reshape(-1, 2, nodes, 3)
+    return checks.as_array(weights.swapaxes(1, 2) * np.diff(edges)[:, None, None, None])
+
+
+@jax.jit
+def _gradient(experiment: Experiment) -> wavefront.Steps:
+    network, edges = experiment.network, experiment.edges
+    free = wavefront.free_evolution(network, edges[-1] - edges[0])[:, None]
+
+    def noiseless(steps: wavefront.Steps) -> Array:
+        green = wavefront.sweep(steps, experiment.pulses.modes).green[..., 0]
+        return fidelity(delivered(green * free, network), experiment.target)
+
+    return jax.grad(noiseless)(nominal_steps(experiment))
+
+
+def estimate(values: Float[np.ndarray, "samples columns"]) -> tuple[float, float]:
+    """The mean of the first column and its standard error, given zero-mean controls in the rest."""
+    fidelities, controls = values[:, 0].astype(float), values[:, 1:].astype(float)
+    count = len(fidelities)
+    if count < 2:
+        return (float(fidelities[0]) if count else np.nan), np.nan
+    if not controls.size or count < FEWEST_SAMPLES:
+        return float(fidelities.mean()), float(fidelities.std(ddof=1) / np.sqrt(count))
+    spread = controls.std(axis=0)
+    design = np.column_stack([np.ones(count), controls[:, spread > 0] / spread[spread > 0]])
+    solver = np.linalg.pinv(design)
+    fit = solver @ fidelities
+    # Leave-one-out residuals (HC3), which stay honest when the scatter has heavy tails.
+    residuals = (fidelities - design @ fit) / (1 - np.einsum("ij,ji->i", design, solver))
+    return float(fit[0]), float(np.linalg.norm(solver[0] * residuals))

@@ -1,0 +1,133 @@
+"""Studies on disk: results, and the saved state from which an unfinished one resumes."""
+
+import csv
+import hashlib
+import io
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import parallel, storage
+from ..errors import InputError
+from .result import Cell, Study
+
+_VERSION = 1
+_SECONDS_BETWEEN_SAVES = 1.0
+
+
+def save_study(study: Study, path: storage.PathLike) -> None:
+    """Write a study as `.npz`, with every sample, or as a tidy `.csv` of its summary."""
+    if storage.writable(path, ".npz", ".csv").suffix.lower() == ".csv":
+        rows = [row | {"study": _label(study.settings)} for row in study.rows()]
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        with storage.atomic_write(path) as file:
+            file.write(text.getvalue().encode())
+        return
+    values, *facts = zip(*study._cells, strict=True)
+    arrays = {
+        "settings": json.dumps(study.settings),
+        "counts": [len(part) for part in values],
+        "values": np.concatenate(values),
+    }
+    storage.write_archive(
+        path, "study", _VERSION, arrays | dict(zip(Cell._fields[1:], facts, strict=True))
+    )
+
+
+def load_study(path: storage.PathLike) -> Study:
+    """Read a study's `.npz`, finished or not."""
+    with storage.reading(path) as data:
+        return _parse(data)
+
+
+def _parse(data: bytes) -> Study:
+    with storage.Archive(data, {"study": _VERSION}).decoding() as archive:
+        counts, values = archive["counts"], archive["values"].astype(float, casting="safe")
+        if values.ndim != 2 or counts.min() < 0 or counts.sum() != len(values):
+            raise ValueError("its counts do not match its samples")
+        parts = np.split(values, np.cumsum(counts)[:-1])
+        facts = (archive[name].tolist() for name in Cell._fields[1:])
+        cells = [Cell(*fields) for fields in zip(parts, *facts, strict=True)]
+        study = Study(json.loads(str(archive["settings"])), cells)
+        study.count  # noqa: B018  # fails if the settings do not match the cells
+        return study
+
+
+def digest(*parts: Any) -> str:
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(np.ascontiguousarray(part).tobytes())
+    return hashed.hexdigest()[:16]
+
+
+def _label(settings: dict[str, Any]) -> str:
+    # The letter keeps a spreadsheet from taking it for a number.
+    return "s" + digest(json.dumps(settings, sort_keys=True).encode())
+
+
+class Record:
+    """The output file of a running study. Only the leading process touches it."""
+
+    def __init__(self, path: storage.PathLike, settings: dict[str, Any]) -> None:
+        self.path, self.settings = Path(path), settings
+        # A summary cannot be resumed from, so a CSV keeps its samples beside it until the end.
+        self._is_csv = self.path.suffix.lower() == ".csv"
+        self._state = Path(f"{path}.partial.npz") if self._is_csv else self.path
+        self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+    def resume(self, overwrite: bool) -> list[Cell] | None:
+        """What an earlier run of the same study has saved."""
+        message = b""
+        if parallel.is_leader():
+            try:
+                message = self._saved_state(overwrite)
+            except InputError as error:
+                message = f"!{error}".encode()
+        message = parallel.from_leader(message)
+        if message.startswith(b"!"):
+            raise InputError(message[1:].decode())
+        return _parse(message)._cells if message else None
+
+    def save_if_due(self, study: Study) -> None:
+        if time.monotonic() >= self._due:
+            self.save(study)
+
+    def save(self, study: Study) -> None:
+        started = time.monotonic()
+        if parallel.is_leader():
+            save_study(study, self._state)
+        now = time.monotonic()
+        self._due = now + max(_SECONDS_BETWEEN_SAVES, 20 * (now - started))
+
+    def finish(self, study: Study) -> None:
+        self.save(study)
+        if self._is_csv and parallel.is_leader():
+            save_study(study, self.path)
+            self._state.unlink()
+
+    def _saved_state(self, overwrite: bool) -> bytes:
+        storage.writable(self.path, ".npz", ".csv")
+        if overwrite:
+            return b""
+        remedy = "choose another file, or pass --overwrite (overwrite=True)"
+        if self._is_csv and self.path.exists() and not self._state.exists():
+            with storage.reading(self.path) as data:
+                if _label(self.settings).encode() not in data:
+                    raise InputError(f"it holds other data, or a study with other settings; {remedy}")
+        if not self._state.exists():
+            return b""
+        with storage.reading(self._state) as data:
+            try:
+                saved = _parse(data).settings
+            except InputError as error:
+                raise InputError(f"{error}; {remedy}") from None
+            other = [name for name in self.settings if saved.get(name) != self.settings[name]]
+            if other:
+                raise InputError(f"it holds a study with other settings ({', '.join(other)}); {remedy}")
+            return data

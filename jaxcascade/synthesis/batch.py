@@ -1,0 +1,131 @@
+"""The verb `design_many`: one set of emitter pulses for a whole batch of targets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .. import checks, limits, parallel
+from ..dynamics.green import transfer_matrix
+from ..dynamics.grids import padded, roomy
+from ..errors import InputError, notify
+from ..model.emitters import LogisticEmitters
+from ..model.fidelity import fidelity as fidelity_of
+from ..model.network import Network, as_network
+from ..model.protocol import Protocol, Report
+from ..model.pulses import Pulses, sample
+from ..model.target import as_target
+from ..progress import progress_bar
+from .carriers import carrier_spacing, on_carriers, within_bounds
+from .dark_state import calibrated, recurse
+from .design import design
+
+_ROUNDS = 8
+
+
+def design_many(
+    targets: Any,
+    fidelity: float = 0.99,
+    *,
+    network: Network | None = None,
+    delta: float = 2.0,
+    progress: bool = False,
+) -> list[Protocol]:
+    """Protocols for many unitaries of one size, all with the same emitters and duration.
+
+    The batch runs under `vmap` on all visible devices. The window is that of `design`, widened
+    until the hardest target reaches `fidelity`. The arguments are those of `design`.
+    """
+    unitaries, goal = as_targets(targets), checks.fidelity_goal(fidelity)
+    modes = unitaries.shape[-1]
+    network = as_network(network, modes)
+    bounds, floor = np.asarray(network.max_coupling, float), 0.02 * (1 - goal)
+    resonant = Network(max_coupling=bounds)
+    hardest, (tau, lead, tail, density) = 0, np.zeros(4)
+    with progress_bar(progress, "design", unit="round") as bar:
+        for attempt in range(_ROUNDS):
+            alone = design(unitaries[hardest], 1 - 0.9 * (1 - goal), network=resonant, delta=delta)
+            assert alone.report is not None
+            found, duration = alone.report.parameters, float(alone.duration)
+            if found["tau"] > tau:
+                tau, lead = found["tau"], 0
+            elif attempt > 2:
+                tau, lead = tau * 1.2, lead * 1.2
+            lead = max(lead, found["center"]) + tau / 2
+            tail = max(tail, duration - found["center"]) * (1 + 0.02 * attempt)
+            density = max(density, len(alone.pulses.times) / duration)
+
+            times = np.linspace(0, lead + tail, round((lead + tail) * density))
+            size = roomy(len(times))
+            values = len(unitaries) * size * 2 * modes
+            limits.require("pulse values in the batch", values, 4 * limits.PULSE_VALUES)
+            grid = padded(times, size)
+            emitters = sample(LogisticEmitters(modes, delta, tau, lead), grid) * bounds[:modes]
+            chunk = min(16, parallel.chunk_size(modes, 256 * modes * size))
+            shared = grid, emitters + 0j, bounds, floor
+            envelopes, estimates = parallel.spread(_absorb, shared, unitaries, chunk)
+            hardest = int(np.argmin(estimates))
+            bar.update()
+            if estimates[hardest] >= goal + 0.05 * (1 - goal):
+                break
+
+    detunings = np.asarray(network.detunings, float)
+    spacing = carrier_spacing(np.abs(detunings).max(), 1 - goal, modes)
+    carried = (on_carriers(times, g[: len(times)], detunings, spacing) for g in envelopes)
+    batch = [Pulses(t, within_bounds(g, bounds)) for t, g in carried]
+    parameters = {"delta": float(delta), "tau": float(tau), "center": float(lead)}
+    protocols = []
+    for pulses, target, (lossy, lossless) in zip(
+        batch, unitaries, replay_many(batch, unitaries, network), strict=True
+    ):
+        shortfall = f"reached F = {lossless:.7g}, not {goal}" if lossless < goal else ""
+        report = Report(lossy, lossless, parameters, shortfall=shortfall)
+        protocols.append(Protocol(pulses, target, network, report))
+    if missed := sum(protocol.report.lossless_fidelity < goal for protocol in protocols):  # type: ignore[union-attr]
+        notify(f"{missed} of {len(protocols)} targets miss F = {goal} with the shared emitters")
+    return protocols
+
+
+def as_targets(targets: Any) -> Complex[np.ndarray, "batch modes modes"]:
+    unitaries = [as_target(target) for target in targets]
+    if len({unitary.shape for unitary in unitaries}) != 1:
+        raise InputError("a batch needs at least one target, and all of one size")
+    return np.stack(unitaries)
+
+
+def replay_many(
+    batch: Sequence[Pulses], targets: Complex[np.ndarray, "batch modes modes"], network: Network
+) -> list[tuple[float, float]]:
+    """The judge's fidelities, with and without loss, for pulses that share their times."""
+    size = roomy(len(batch[0].times))
+    times = padded(np.asarray(batch[0].times), size)
+    couplings = np.stack([padded(np.asarray(pulses.couplings), size) for pulses in batch])
+    chunk = min(16, parallel.chunk_size(batch[0].modes, 256 * batch[0].modes * size))
+
+    def judged(network: Network) -> list[float]:
+        return parallel.spread(_judge, (times, network), (couplings, targets), chunk).tolist()
+
+    lossless = judged(network.without_loss())
+    return list(zip(lossless if network.is_lossless else judged(network), lossless, strict=True))
+
+
+def _absorb(shared: Any, targets: Complex[Array, "chunk modes modes"]) -> tuple[Array, Array]:
+    times, emitters, bounds, floor = shared
+
+    def one(target: Array) -> tuple[Array, Array]:
+        result = recurse(times, emitters, target, bounds, floor, "explicit")
+        return calibrated(result.couplings, result.caught[-1]), result.fidelities[-1]
+
+    return jax.vmap(one)(targets)
+
+
+def _judge(shared: Any, items: tuple[Array, Array]) -> Float[Array, "chunk"]:
+    times, network = shared
+
+    def one(couplings: Array, target: Array) -> Array:
+        transfer = transfer_matrix(Pulses(times, couplings), network, method="diffrax")
+        return fidelity_of(transfer, target)
+
+    return jax.vmap(one)(*items)

@@ -4,7 +4,7 @@ Each interval between samples is a diffrax solve of its own. No step can therefo
 pass over a pulse, and the number of steps has no cap.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -28,11 +28,18 @@ class Interval(NamedTuple):
     slot: Int[Array, ""]
 
 
+class Integrand(eqx.Module):
+    """A real function of G to integrate along the way. It must not see the phases of G's rows."""
+
+    def __call__(self, green: Complex[Array, "nodes columns"]) -> Float[Array, "..."]:
+        return abs2(green)
+
+
 class State(NamedTuple):
-    """G without channel and circulator loss, ∫|G|² dt, and G at the save times."""
+    """G without channel and circulator loss, the integral, and G at the save times."""
 
     green: Complex[Array, "nodes columns"]
-    exposure: Float[Array, "nodes columns"]
+    integral: Float[Array, "..."]
     history: Complex[Array, "saves nodes columns"]
 
 
@@ -44,6 +51,7 @@ def evolve(
     slots: Int[Array, "intervals"] | None = None,
     saves: int = 0,
     bar: tqdm | None = None,
+    integrand: Integrand | None = None,
 ) -> State:
     """Integrate the first `columns` columns of the Green's function over all pieces.
 
@@ -53,9 +61,10 @@ def evolve(
     count, _, nodes = pieces.couplings.shape
     real, complex_ = (jax.dtypes.canonicalize_dtype(kind) for kind in (float, complex))
     xp = jnp if bar is None else np
+    start, integrand = xp.eye(nodes, columns, dtype=complex_), integrand or Integrand()
     state = State(
-        xp.eye(nodes, columns, dtype=complex_),
-        xp.zeros((nodes, columns), real),
+        start,
+        xp.zeros(eqx.filter_eval_shape(integrand, start).shape, real),
         xp.zeros((saves, nodes, columns), complex_),
     )
     intervals = Interval(
@@ -64,7 +73,7 @@ def evolve(
         xp.zeros(count, np.int32) if slots is None else xp.asarray(slots),
     )
     if bar is None:
-        return _advance(state, intervals, network, tolerance)
+        return _advance(state, intervals, network, tolerance, integrand)
 
     used = np.flatnonzero((intervals.width > 0) | (intervals.slot < saves))
     count = bar.total = len(used)
@@ -73,29 +82,37 @@ def evolve(
         width, couplings, slot = (field[used[np.minimum(wanted, count - 1)]] for field in intervals)
         # Past the end, the last interval repeats with no width.
         block = Interval(width * (wanted < count), couplings, slot)
-        state = jax.block_until_ready(_advance(state, block, network, tolerance))
+        state = jax.block_until_ready(_advance(state, block, network, tolerance, integrand))
         bar.update(min(_BLOCK, count - start))
     return state
 
 
 @eqx.filter_jit
-def _advance(state: State, intervals: Interval, network: Network, tolerance: float) -> State:
-    cross = jax.checkpoint(lambda green, interval: _cross(green, interval, network, tolerance))
+def _advance(
+    state: State, intervals: Interval, network: Network, tolerance: float, integrand: Integrand
+) -> State:
+    cross = jax.checkpoint(
+        lambda green, interval: _cross(green, interval, network, tolerance, integrand)
+    )
 
     def step(state: State, interval: Interval) -> tuple[State, None]:
-        green, exposure = cross(state.green, interval)
+        green, integral = cross(state.green, interval)
         history = state.history
         if len(history):
             history = history.at[interval.slot].set(green, mode="drop")
-        return State(green, state.exposure + exposure, history), None
+        return State(green, state.integral + integral, history), None
 
     return jax.lax.scan(step, state, intervals)[0]
 
 
 def _cross(
-    green: Complex[Array, "nodes columns"], interval: Interval, network: Network, tolerance: float
-) -> tuple[Complex[Array, "nodes columns"], Float[Array, "nodes columns"]]:
-    """G after one interval and ∫|G|² dt within it; NaN if the solver fails."""
+    green: Complex[Array, "nodes columns"],
+    interval: Interval,
+    network: Network,
+    tolerance: float,
+    integrand: Integrand,
+) -> tuple[Complex[Array, "nodes columns"], Float[Array, "..."]]:
+    """G after one interval and the integral over it; NaN if the solver fails."""
     rates = 2 * abs2(interval.couplings).max(axis=0) + jnp.abs(network.detunings) + network.decay
     # An idle node only turns, which its own frame takes care of.
     idle = jnp.all(interval.couplings == 0, axis=0)
@@ -107,8 +124,8 @@ def _cross(
         t0=0.0,
         t1=1.0,
         dt0=1 / jnp.maximum(turns, 1),
-        y0=jnp.stack([green.real, green.imag, jnp.zeros_like(green.real)]),
-        args=(interval.width, couplings.real, couplings.imag, network.detunings, network.decay),
+        y0=(jnp.stack([green.real, green.imag]), jnp.zeros_like(integrand(green))),
+        args=(interval.width, couplings.real, couplings.imag, network, integrand),
         stepsize_controller=diffrax.PIDController(
             rtol=tolerance,
             atol=tolerance,
@@ -120,24 +137,24 @@ def _cross(
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
         throw=False,
     )
-    real, imag, exposure = jnp.where(
-        solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan
-    )
+    parts, integral = solution.ys
+    real, imag = jnp.where(solution.result == diffrax.RESULTS.successful, parts[0], jnp.nan)
     turn = jnp.exp(-1j * network.detunings * interval.width)
-    return turn[:, None] * jax.lax.complex(real, imag), exposure
+    return turn[:, None] * jax.lax.complex(real, imag), integral[0]
 
 
 def _derivative(
-    fraction: Float[Array, ""], state: Float[Array, "3 nodes columns"], args: tuple[Array, ...]
-) -> Float[Array, "3 nodes columns"]:
+    fraction: Float[Array, ""], state: tuple[Array, Array], args: tuple[Any, ...]
+) -> tuple[Float[Array, "2 nodes columns"], Array]:
     """dc/dt = −γc/2 − g (cumsum(g* c) − g* c/2), each node in the frame of its own detuning.
 
     Time counts in fractions of the interval, and arrays are real, as diffrax wants them.
     """
-    width, real, imag, detunings, decay = args
+    width, real, imag, network, integrand = args
+    detunings, decay = network.detunings, network.decay
     early, late = jax.lax.complex(real, imag)
     g = (early + late_share(fraction) * (late - early)) * jnp.exp(1j * detunings * width * fraction)
-    c = jax.lax.complex(state[0], state[1])
+    c = jax.lax.complex(*state[0])
     emitted = jnp.conj(g)[:, None] * c
     change = -decay[:, None] / 2 * c - g[:, None] * (jnp.cumsum(emitted, axis=0) - emitted / 2)
-    return width * jnp.stack([change.real, change.imag, abs2(c)])
+    return width * jnp.stack([change.real, change.imag]), width * integrand(c)

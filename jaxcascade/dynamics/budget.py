@@ -1,5 +1,7 @@
 """Where the infidelity comes from."""
 
+import re
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,11 @@ class ErrorBudget(eqx.Module):
 
     def as_dict(self) -> dict[str, float]:
         return {name: float(getattr(self, name)) for name in self.__dataclass_fields__}
+
+    def labels(self) -> list[str]:
+        """The names of the parts, in words."""
+        words = (name.replace("_", " ") for name in self.__dataclass_fields__)
+        return [re.sub(r"\b[ab]$", lambda register: register[0].upper(), name) for name in words]
 
     def __repr__(self) -> str:
         parts = ", ".join(f"{name}={part:.3g}" for name, part in self.as_dict().items())

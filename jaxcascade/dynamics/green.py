@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from .. import checks, limits
 from ..errors import InputError
-from ..model.network import Network, as_network, transmission
+from ..model.network import Network, NetworkLike, as_network, transmission
 from ..model.pulses import Pulses
 from . import adaptive, wavefront
 from .grids import subdivide
@@ -29,7 +29,7 @@ class Evolution(NamedTuple):
 
 
 def transfer_matrix(
-    pulses: Pulses, network: Network | None = None, *, method: Method | str = "wavefront"
+    pulses: Pulses, network: NetworkLike = None, *, method: Method | str = "wavefront"
 ) -> Complex[Array, "modes modes"]:
     """G_BA at the last sample, so that b(end) = G_BA a(start) + vacuum.
 
@@ -83,7 +83,7 @@ def by_diffrax(
 ) -> Evolution:
     pieces, slots = _pieces(pulses, saves)
     end = adaptive.evolve(pieces, network, columns, step_tolerance(method), slots, len(saves), bar)
-    return Evolution(end.green, end.history, end.exposure)
+    return Evolution(end.green, end.history, end.integral)
 
 
 @jax.jit
@@ -107,10 +107,10 @@ def by_wavefront(
         steps = wavefront.discretise(Pieces.of(pulses, edges), network)
     else:
         steps = wavefront.discretise(Pieces.of(pulses, merge(edges, pulses.times)), network, edges)
-    green, history, _ = wavefront.sweep(steps, columns, slots=slots, saves=len(saves))
+    green, history = wavefront.sweep(steps, columns, slots, len(saves))
     duration = edges[-1] - edges[0]
     elapsed = jnp.clip(saves - edges[0], 0, duration)
     return Evolution(
-        green[..., 0] * wavefront.free_evolution(network, duration)[:, None],
-        history[..., 0] * wavefront.free_evolution(network, elapsed)[..., None],
+        green * wavefront.free_evolution(network, duration)[:, None],
+        history * wavefront.free_evolution(network, elapsed)[..., None],
     )

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .planar import Planar
 
@@ -17,6 +17,11 @@ class Amplitudes(NamedTuple):
     mode: Planar
     early: Planar
     late: Planar
+
+
+def in_vacuum(modes: Inexact[Array, "nodes ..."]) -> Amplitudes:
+    vacuum = Planar.of(jnp.zeros_like(modes))
+    return Amplitudes(Planar.of(modes), vacuum, vacuum)
 
 
 Rotation = tuple[tuple[Planar, Planar, Planar], ...]

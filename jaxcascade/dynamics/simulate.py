@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks, limits
 from ..errors import InputError, notify
-from ..model.network import Network, transmission
+from ..model.network import Network, NetworkLike, transmission
 from ..model.protocol import Protocol, Report, as_protocol
 from ..model.pulses import Pulses, on_host
 from ..progress import progress_bar
@@ -25,7 +25,7 @@ def simulate(
     protocol: Protocol | Pulses,
     target: Any = None,
     *,
-    network: Network | None = None,
+    network: NetworkLike = None,
     method: Method | str = "diffrax",
     times: int | ArrayLike | None = None,
     full: bool = False,

@@ -2,21 +2,23 @@
 
 Node μ at step k needs only node μ − 1 at step k and itself at step k − 1. So node μ runs μ steps
 behind the first, all nodes update at once, element by element, and K steps take one loop of
-K + 2N − 1 turns at O(N²) each. The batch is the last axis, where vector units want it.
+K + 2N − 1 turns at O(N²) each.
 """
 
 import typing
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
 
 from ..model.network import Network
 from .pieces import Pieces, gauss_times, interval_of, late_share
 from .planar import Planar
-from .rotation import Amplitudes, advance, rotation
+from .rotation import Amplitudes, advance, in_vacuum, rotation
 
 
 class Steps(NamedTuple):
@@ -97,78 +99,96 @@ def unskew(table: Shaped[Array, "turns nodes ..."]) -> Shaped[Array, "steps node
     return flat.reshape(nodes, turns + 1, *rest)[:, : turns - nodes + 1].swapaxes(0, 1)
 
 
-class Swept(NamedTuple):
-    green: Inexact[Array, "nodes columns batch"]
-    history: Inexact[Array, "saves nodes columns batch"]
-    disturbance: Any
-
-
-class _Carry(NamedTuple):
-    state: Amplitudes
-    history: Inexact[Array, "saves nodes columns batch"]
-    disturbed: Any
-    waiting: Any
-
-
 def sweep(
+    steps: Steps, columns: int, slots: Int[Array, "steps"] | None = None, saves: int = 0
+) -> tuple[Complex[Array, "nodes columns"], Complex[Array, "saves nodes columns"]]:
+    """One run: the first `columns` columns of G at the end, and at the steps that `slots` names.
+
+    `free_evolution` and `transmission` are left to the caller.
+    """
+    length, nodes = steps.damping.shape[:2]
+    couplings, damping = jax.tree.map(skew, (Planar.of(steps.couplings), steps.damping))
+    matrices = rotation(*_stages(couplings), damping)
+    # Counted from 1, so that the zeros of `skew` mean no slot.
+    numbers = None if slots is None else skew(jnp.broadcast_to(slots[:, None] + 1, (length, nodes)))
+
+    def turn(carry: tuple[Amplitudes, Array], row: Any) -> tuple[tuple[Amplitudes, Array], None]:
+        (state, history), (matrix, number) = carry, row
+        state = advance(matrix, state)
+        if saves:
+            slot = jnp.where(number > 0, number - 1, saves)
+            history = history.at[slot, np.arange(nodes)].set(state.mode.join(), mode="drop")
+        return (state, history), None
+
+    start = jnp.eye(nodes, columns, dtype=steps.couplings.dtype)
+    carry = in_vacuum(start), jnp.zeros((saves, *start.shape), start.dtype)
+    (state, history), _ = jax.lax.scan(turn, carry, (matrices, numbers))
+    return state.mode.join(), history
+
+
+def sweep_batch(
     steps: Steps,
     columns: int,
-    *,
-    batch: int = 1,
+    batch: int,
     disturbance: Disturbance | None = None,
     count: Int[Array, ""] | None = None,
-    slots: Int[Array, "steps"] | None = None,
-    saves: int = 0,
-) -> Swept:
-    """The first `columns` columns of G, without `free_evolution` and `transmission`.
+) -> tuple[Inexact[Array, "nodes columns batch"], Any]:
+    """Many runs, with the batch last, where vector units want it; and the disturbance's last state.
 
     `count` stops the loop after that many steps, so that one compiled program serves grids of
     many lengths; the rest must be empty. It rules out reverse-mode gradients.
-    `slots` says where in the history each step ends, for a sweep without a disturbance.
     """
-    length, nodes = steps.damping.shape[:2]
-    shape, dtype = (nodes, columns, batch), steps.couplings.dtype
+    nodes, dtype = steps.damping.shape[1], steps.couplings.dtype
     disturbed, tables = (None, None) if disturbance is None else disturbance.start()
-    # Counted from 1, so that the zeros of `skew` mean no slot.
-    numbered = None if slots is None else jnp.broadcast_to(slots[:, None] + 1, (length, nodes))
-    rows = jax.tree.map(skew, (Planar.of(steps.couplings), steps.damping, tables, numbered))
+    rows = jax.tree.map(skew, (Planar.of(steps.couplings), steps.damping, tables))
 
     def rotate(state: Amplitudes, step: tuple[Planar, Planar, Array]) -> Amplitudes:
         return advance(jax.tree.map(lambda entry: entry[:, None], rotation(*step)), state)
 
-    def turn(carry: _Carry, row: Any) -> tuple[_Carry, None]:
-        state, history, disturbed, waiting = carry
-        couplings, damping, table, number = row
-        early, late = couplings.map(lambda g: g[:, 0]), couplings.map(lambda g: g[:, 1])
-        if disturbance is None:
-            state = rotate(state, (early, late, damping))
-        else:
-            # Disturbed couplings wait one turn in the carry. Used at once, they would be fused
-            # into every output and drawn again for every column, at ten times the cost.
+    def turn(carry: Any, row: Any) -> tuple[Any, None]:
+        (state, waiting, disturbed), (couplings, damping, table) = carry, row
+        early, late = _stages(couplings)
+        if disturbance is not None:
             disturbed, extra_early, extra_late = disturbance(disturbed, table)
-            state = rotate(state, waiting)
-            waiting = early + extra_early, late + extra_late, damping
-        if saves:
-            slot = jnp.where(number > 0, number - 1, saves)
-            history = history.at[slot, np.arange(nodes)].set(state.mode.join(), mode="drop")
-        return _Carry(state, history, disturbed, waiting), None
+            early, late = early + extra_early, late + extra_late
+        # Couplings wait one turn in the carry. Used at once, their noise would be fused into
+        # every output and drawn again for every column, at ten times the cost.
+        early, late = jax.tree.map(lambda g: jnp.broadcast_to(g, (nodes, batch)), (early, late))
+        return (rotate(state, waiting), (early, late, damping), disturbed), None
 
-    start = jnp.broadcast_to(jnp.eye(nodes, columns, dtype=dtype)[..., None], shape)
-    vacuum, off = Planar.of(jnp.zeros(shape, dtype)), Planar.of(jnp.zeros((nodes, batch), dtype))
-    carry = _Carry(
-        Amplitudes(Planar.of(start), vacuum, vacuum),
-        jnp.zeros((saves, *shape), dtype),
-        disturbed,
-        None if disturbance is None else (off, off, jnp.zeros_like(steps.damping[0])),
+    def loop(carry: Any, rows: Any, turns: Array) -> Any:
+        def body(k: Array, carry: Any) -> Any:
+            return turn(carry, jax.tree.map(lambda table: table[k], rows))[0]
+
+        return jax.lax.fori_loop(0, turns, body, carry)
+
+    start = jnp.broadcast_to(
+        jnp.eye(nodes, columns, dtype=dtype)[..., None], (nodes, columns, batch)
     )
+    off = Planar.of(jnp.zeros((nodes, batch), dtype))
+    carry = in_vacuum(start), (off, off, jnp.zeros_like(steps.damping[0])), disturbed
     if count is None:
         carry, _ = jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, rows)
     else:
-        carry = jax.lax.fori_loop(
-            0,
-            count + nodes - 1,
-            lambda k, carry: turn(carry, jax.tree.map(lambda table: table[k], rows))[0],
-            carry,
+        carry = _as_one_kernel(loop, carry, rows, count + nodes - 1)
+    state, waiting, disturbed = carry
+    return rotate(state, waiting).mode.join(), disturbed
+
+
+def _stages(couplings: Planar) -> tuple[Planar, Planar]:
+    return couplings.map(lambda g: g[..., 0, :]), couplings.map(lambda g: g[..., 1, :])
+
+
+def _as_one_kernel(function: Callable, *args: Any) -> Any:
+    """On a CPU, ask XLA to compile a whole loop into one function, as it does for tiny loops.
+
+    Otherwise it deals the parts of each turn out to its threads, and the cores spend their time
+    passing the state back and forth: two of them are then slower than one.
+    """
+
+    def whole(*args: Any) -> Any:
+        return set_xla_metadata(
+            jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false"
         )
-    state = carry.state if disturbance is None else rotate(carry.state, carry.waiting)
-    return Swept(state.mode.join(), carry.history, carry.disturbed)
+
+    return jax.lax.platform_dependent(*args, cpu=whole, default=function)

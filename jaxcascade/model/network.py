@@ -1,6 +1,8 @@
 """The hardware around the pulses."""
 
 import math
+import typing
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -89,9 +91,20 @@ def _compact(value: Array) -> str:
     return entries[0] if len(set(entries)) == 1 else f"[{', '.join(entries)}]"
 
 
-def as_network(network: Network | None, modes: int) -> Network:
-    """`network` spelled out per node; the ideal network for `None`."""
+class Hardware(typing.Protocol):
+    """What can stand in for a `Network`, as a `Device` does."""
+
+    def network(self, modes: int) -> Network: ...
+
+
+NetworkLike = Network | Hardware | None
+
+
+def as_network(network: Any, modes: int) -> Network:
+    """A `NetworkLike` spelled out per node; the ideal network for `None`."""
     network = Network() if network is None else network
+    if callable(getattr(network, "network", None)):
+        network = network.network(modes)
     checks.instance("network", network, Network)
     return network.for_modes(modes)
 

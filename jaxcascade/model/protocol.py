@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 
 from .. import checks
 from ..errors import InputError
-from .network import Network, as_network
+from .network import Network, NetworkLike, as_network
 from .pulses import Pulses
 from .target import as_target
 
@@ -20,6 +20,9 @@ class Report(eqx.Module):
         lossless_fidelity: the same with the losses switched off.
         parameters: what was chosen, such as `delta`, `tau` and `center`.
         history: for `optimize`, columns of equal length: `step`, `duration`, `fidelity`.
+        validation: for a robust result, its mean fidelity on realisations that it was not trained
+            on (`mean`, `stderr`), and that of the plain result (`plain_mean`, `plain_stderr`).
+        emitters: for an `EmitterFamily`, the trained module. It is not saved to files.
         shortfall: why the goal was missed; empty if it was met.
     """
 
@@ -27,6 +30,8 @@ class Report(eqx.Module):
     lossless_fidelity: float
     parameters: dict[str, float] = eqx.field(default_factory=dict)
     history: dict[str, Any] = eqx.field(default_factory=dict)
+    validation: dict[str, float] = eqx.field(default_factory=dict)
+    emitters: Any = None
     shortfall: str = eqx.field(static=True, default="")
 
     @property
@@ -50,7 +55,7 @@ class Protocol(eqx.Module):
         self,
         pulses: Pulses,
         target: Any = None,
-        network: Network | None = None,
+        network: NetworkLike = None,
         report: Report | None = None,
     ) -> None:
         checks.instance("pulses", pulses, Pulses)
@@ -80,7 +85,9 @@ class Protocol(eqx.Module):
     def __repr__(self) -> str:
         if checks.is_traced(self):
             return f"Protocol(modes={self.modes}, traced)"
-        facts = f"modes={self.modes}, duration={self.duration:.4g}, samples={len(self.pulses.times)}"
+        facts = (
+            f"modes={self.modes}, duration={self.duration:.4g}, samples={len(self.pulses.times)}"
+        )
         if self.report is not None:
             facts += f", fidelity={self.report.fidelity:.7f}"
             if not self.network.is_lossless:
@@ -91,7 +98,7 @@ class Protocol(eqx.Module):
 
 
 def as_protocol(
-    source: Protocol | Pulses, target: Any = None, network: Network | None = None
+    source: Protocol | Pulses, target: Any = None, network: NetworkLike = None
 ) -> Protocol:
     """A protocol from a protocol or bare pulses, with its target or network replaced if given."""
     checks.instance("the protocol", source, Protocol, Pulses)

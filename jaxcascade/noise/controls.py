@@ -45,7 +45,7 @@ def _gradient(experiment: Experiment) -> wavefront.Steps:
     free = wavefront.free_evolution(network, edges[-1] - edges[0])[:, None]
 
     def noiseless(steps: wavefront.Steps) -> Array:
-        green = wavefront.sweep(steps, experiment.pulses.modes).green[..., 0]
+        green = wavefront.sweep(steps, experiment.pulses.modes)[0]
         return fidelity(delivered(green * free, network), experiment.target)
 
     return jax.grad(noiseless)(nominal_steps(experiment))

@@ -42,11 +42,14 @@ class Planner:
         self._times, couplings = on_host(protocol.pulses)
         self._pace = pace(protocol.pulses, protocol.network)
         if errors is not None:
-            self._pace *= (1 + 2 * np.asarray(errors.gain).max()) ** 2
+            # Delays move the pulses against the grid, which the noiseless check cannot see.
+            self._pace *= (1 + 2 * np.asarray(errors.gain).max()) ** 2 + (errors.skew is not None)
             self._pace += 6 * np.asarray(errors.detuning).max()
         self._detuning = np.abs(np.asarray(protocol.network.detunings)).max()
         self._real = errors is None and not self._detuning and not couplings.imag.any()
-        self._active_time = np.trapezoid(np.abs(couplings).max(axis=1).clip(max=1) ** 2, self._times)
+        self._active_time = np.trapezoid(
+            np.abs(couplings).max(axis=1).clip(max=1) ** 2, self._times
+        )
 
     def plan(self, noise: PulseNoise | None, seed: int, controlled: bool) -> Plan:
         bias_per_step2 = 0.0 if noise is None else self._noise_bias(noise)

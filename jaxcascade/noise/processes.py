@@ -46,7 +46,9 @@ class PulseNoise(eqx.Module):
         """Independent paths of δg, exact at the given times however far apart they lie."""
         require_single(self)
         grid = checks.increasing("times", times)
-        limits.require("noise values", len(grid) * checks.whole("paths", paths), limits.PULSE_VALUES)
+        limits.require(
+            "noise values", len(grid) * checks.whole("paths", paths), limits.PULSE_VALUES
+        )
         pairs = checks.as_array(np.append(grid, grid[-1:] if len(grid) % 2 else []).reshape(-1, 2))
         keys = pulse_keys(self, seed_words(checks.seed(seed)), jnp.arange(paths))
         return deviation(self) * unit_paths(self, pairs, 1, keys).reshape(-1, paths)[: len(grid)]

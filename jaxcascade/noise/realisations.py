@@ -166,11 +166,11 @@ def _by_wavefront(
             weight[:, None, None, None] * (frame.real if experiment.real else frame),
             experiment.sensitivity,
         )
-    swept = wavefront.sweep(
-        steps, pulses.modes, batch=len(indices), disturbance=disturbance, count=experiment.count
+    green, last = wavefront.sweep_batch(
+        steps, pulses.modes, len(indices), disturbance, experiment.count
     )
-    controls = [] if disturbance is None else [sums.sum(axis=0) for sums in swept.disturbance[0]]
-    return jnp.moveaxis(swept.green * free[:, None], -1, 0), controls
+    controls = [] if disturbance is None else [sums.sum(axis=0) for sums in last[0]]
+    return jnp.moveaxis(green * free[:, None], -1, 0), controls
 
 
 def _delayed_steps(experiment: Experiment, delay: Float[Array, "nodes"]) -> Array:
@@ -205,7 +205,7 @@ class _DrawnInLoop(NamedTuple):
             for k, value in enumerate((early, late)):
                 terms = _control_terms(value, sensitivity[:, k, None])
                 sums = [total + term for total, term in zip(sums, terms, strict=True)]
-        # Drawn a turn ahead, for the reason given in `sweep`.
+        # Drawn a turn ahead, for the reason given in `sweep_batch`.
         state = sums, late, step + 1, processes.draw(self.keys, step + 1, len(step))
         return state, early * scale.map(lambda s: s[:, 0]), late * scale.map(lambda s: s[:, 1])
 
@@ -258,6 +258,8 @@ def _by_diffrax(
 
     paths, controls = draw_paths(experiment, indices), []
     if paths is not None and experiment.sensitivity is not None:
-        terms = _control_terms(Planar.of(paths.swapaxes(1, 2)), experiment.sensitivity[..., None, :])
+        terms = _control_terms(
+            Planar.of(paths.swapaxes(1, 2)), experiment.sensitivity[..., None, :]
+        )
         controls = [term.sum(axis=(0, 1, 2)) for term in terms]
     return jax.vmap(one, in_axes=-1)(offsets, paths), controls

@@ -119,7 +119,9 @@ class Record:
         if self._is_csv and self.path.exists() and not self._state.exists():
             with storage.reading(self.path) as data:
                 if _label(self.settings).encode() not in data:
-                    raise InputError(f"it holds other data, or a study with other settings; {remedy}")
+                    raise InputError(
+                        f"it holds other data, or a study with other settings; {remedy}"
+                    )
         if not self._state.exists():
             return b""
         with storage.reading(self._state) as data:
@@ -129,5 +131,7 @@ class Record:
                 raise InputError(f"{error}; {remedy}") from None
             other = [name for name in self.settings if saved.get(name) != self.settings[name]]
             if other:
-                raise InputError(f"it holds a study with other settings ({', '.join(other)}); {remedy}")
+                raise InputError(
+                    f"it holds a study with other settings ({', '.join(other)}); {remedy}"
+                )
             return data

@@ -12,7 +12,7 @@ from jaxtyping import Array, UInt32
 from .. import checks, limits, parallel
 from ..dynamics.methods import Diffrax, Method, as_method
 from ..errors import InputError, notify
-from ..model.network import Network, per_node
+from ..model.network import NetworkLike, per_node
 from ..model.protocol import Protocol, as_protocol, required
 from ..model.pulses import Pulses
 from ..progress import progress_bar
@@ -36,7 +36,7 @@ def robustness(
     seed: int = 0,
     *,
     target: Any = None,
-    network: Network | None = None,
+    network: NetworkLike = None,
     method: Method | str = "wavefront",
     control_variates: bool = False,
     stderr: float | None = None,
@@ -118,7 +118,9 @@ def robustness(
                     known = cells[index].values
                     for values in _sample(plan, method, known, samples, stderr, chunk_size):
                         bar.update(len(values) - len(cells[index].values))
-                        cells[index] = Cell(values, planner.nominal, plan.steps, plan.error_estimate)
+                        cells[index] = Cell(
+                            values, planner.nominal, plan.steps, plan.error_estimate
+                        )
                         if record:
                             record.save_if_due(Study(settings, cells))
         except KeyboardInterrupt:
@@ -139,7 +141,9 @@ def robustness(
 def _sweep(noise: PulseNoise | None) -> list[PulseNoise | None]:
     if noise is None:
         return [None]
-    pairs = itertools.product(np.ravel(np.asarray(noise.strength)), np.ravel(np.asarray(noise.bandwidth)))
+    pairs = itertools.product(
+        np.ravel(np.asarray(noise.strength)), np.ravel(np.asarray(noise.bandwidth))
+    )
     return [PulseNoise(*pair, complex=noise.complex) for pair in pairs]
 
 

@@ -13,7 +13,7 @@ from ..dynamics.grids import padded, roomy
 from ..errors import InputError, notify
 from ..model.emitters import LogisticEmitters
 from ..model.fidelity import fidelity as fidelity_of
-from ..model.network import Network, as_network
+from ..model.network import Network, NetworkLike, as_network
 from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses, sample
 from ..model.target import as_target
@@ -29,7 +29,7 @@ def design_many(
     targets: Any,
     fidelity: float = 0.99,
     *,
-    network: Network | None = None,
+    network: NetworkLike = None,
     delta: float = 2.0,
     progress: bool = False,
 ) -> list[Protocol]:

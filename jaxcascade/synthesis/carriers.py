@@ -34,7 +34,9 @@ def on_carriers(
     fine = refined(times, spacing)
     limits.require("pulse values", len(fine) * len(carriers), limits.PULSE_VALUES)
     origins = np.repeat(times[[0, -1]], len(carriers) // 2)
-    return fine, resample(times, envelopes, fine) * np.exp(-1j * carriers * (fine[:, None] - origins))
+    return fine, resample(times, envelopes, fine) * np.exp(
+        -1j * carriers * (fine[:, None] - origins)
+    )
 
 
 def within_bounds(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..dynamics.pieces import EARLY, LATE
 from ..dynamics.planar import Planar
-from ..dynamics.rotation import Amplitudes, advance, downstream, rotation
+from ..dynamics.rotation import advance, downstream, in_vacuum, rotation
 from ..dynamics.wavefront import bin_weight, skew, unskew
 from ..errors import InputError
 from ..model.fidelity import abs2, from_traces
@@ -116,7 +116,7 @@ def recurse(
     weights = bin_weight(jnp.diff(times, prepend=times[0]))
     given = jnp.concatenate([emitters, jnp.zeros_like(emitters)], axis=1)
     rows = (skew(jnp.broadcast_to(weights[:, None], (samples, 2 * modes))), Planar.of(skew(given)))
-    floor = floor + jnp.finfo(times.dtype).tiny ** 0.5
+    tiny = jnp.finfo(times.dtype).tiny ** 0.5
 
     def own(amplitudes: Planar) -> Planar:
         return amplitudes.map(lambda part: jnp.sum(part * own_column, axis=1))
@@ -127,7 +127,7 @@ def recurse(
         energy = energy + own(state.early).abs2() + own(state.late).abs2()
         incident = own(field)
         # Clipping the modulus is the same as raising what stands under the root.
-        root = jnp.maximum(energy + floor, incident.abs2() / bounds**2)
+        root = jnp.maximum(energy + floor + tiny, incident.abs2() / bounds**2)
         g = emitter + incident.conj() * jnp.where(absorbs, -jax.lax.rsqrt(root), 0)
         early, late = (before * ((1 - x) * weight) + g * (x * weight) for x in (EARLY, LATE))
         state = advance(jax.tree.map(lambda m: m[:, None], rotation(early, late, 0.0)), state)
@@ -138,11 +138,11 @@ def recurse(
         return (state, field, g, energy), (g, caught, state.mode.abs2().sum(axis=1))
 
     start = jnp.concatenate([target.conj().T, jnp.zeros_like(target)])
-    vacuum, off = Planar.of(jnp.zeros_like(start)), Planar.of(jnp.zeros_like(given[0]))
-    carry = Amplitudes(Planar.of(start), vacuum, vacuum), vacuum, off, off.re
+    state, off = in_vacuum(start), Planar.of(jnp.zeros_like(given[0]))
+    carry = state, state.early, off, off.re
     _, outputs = jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, rows)
     couplings, caught, held = jax.tree.map(unskew, outputs)
     caught = caught.join()[:, modes:]
-    overlap = jnp.sum(jnp.abs(jax.lax.stop_gradient(caught)), axis=1)
+    overlap = jnp.sum(jnp.sqrt(abs2(caught) + tiny), axis=1)
     fidelities = from_traces(overlap**2, held[:, modes:].sum(axis=1), modes)
     return Recursion(couplings.join(), caught, fidelities, held[:, :modes].mean(axis=1))

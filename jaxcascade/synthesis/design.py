@@ -11,7 +11,7 @@ import numpy as np
 from .. import checks
 from ..dynamics.simulate import replay
 from ..errors import InputError, notify
-from ..model.network import Network, as_network
+from ..model.network import Network, NetworkLike, as_network
 from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses, resample
 from ..model.target import as_target
@@ -29,7 +29,7 @@ def design(
     target: Any,
     fidelity: float = 0.99,
     *,
-    network: Network | None = None,
+    network: NetworkLike = None,
     delta: float | None = None,
     tau: float | None = None,
     center: float | None = None,

@@ -84,7 +84,9 @@ def own_source(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -
         peaks = np.abs(couplings).max(axis=0)
         if (peaks > bounds * (1 + 1e-6)).any():
             j = np.argmax(peaks / bounds)
-            raise InputError(f"emitter A{j + 1} reaches {peaks[j]:.4g}, above |g| ≤ {bounds[j]:.4g}")
+            raise InputError(
+                f"emitter A{j + 1} reaches {peaks[j]:.4g}, above |g| ≤ {bounds[j]:.4g}"
+            )
         return couplings
 
     times = refined(np.union1d(span, kinks[(kinks > span[0]) & (kinks < span[1])]), 0.1)

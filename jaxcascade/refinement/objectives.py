@@ -1,0 +1,61 @@
+"""What `optimize` can aim for."""
+
+import math
+
+import equinox as eqx
+import numpy as np
+
+from .. import checks
+from ..model.network import Network
+from ..noise.processes import Noise, require_single, split_noise
+
+
+class ShortestTime(eqx.Module):
+    """The shortest duration that holds a fidelity, on the network without its losses."""
+
+
+class BestFidelity(eqx.Module):
+    """The best fidelity on the network, losses included.
+
+    Without a `duration`, the duration finds its own optimum, for which the modes must decay.
+    """
+
+
+class BestMeanFidelity(eqx.Module):
+    """The best mean fidelity under noise, on the network with its losses.
+
+    The result is judged on fresh realisations, beside the plain result of the same duration; see
+    `Report.validation`.
+
+    Args:
+        noise: a `PulseNoise`, a `StaticErrors`, or a pair with one of each.
+        samples: realisations to train on.
+        validation_samples: realisations to judge on.
+    """
+
+    noise: Noise
+    samples: int = eqx.field(static=True, default=64, kw_only=True)
+    validation_samples: int = eqx.field(static=True, default=2000, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_single(split_noise(self.noise)[0])
+        checks.whole("samples", self.samples, 1, 2**16)
+        checks.whole("validation_samples", self.validation_samples, 2)
+
+
+Objective = ShortestTime | BestFidelity | BestMeanFidelity
+
+
+def duration_floor(fidelity: float, network: Network | None = None) -> float:
+    """No protocol reaches `fidelity` sooner.
+
+    |det G_AA|² = exp(−Σ∫|g_A|² dt), so with |g| ≤ 1 at least exp(−T) of a photon is still in
+    register A at time T, on average. Weaker emitters raise the floor in proportion.
+
+    >>> round(duration_floor(0.99), 2)
+    4.61
+    """
+    goal = checks.number("fidelity", fidelity, 0, 1)
+    bounds = np.atleast_1d(1.0 if network is None else np.asarray(network.max_coupling, float))
+    rate = float(np.mean(bounds[: max(1, len(bounds) // 2)] ** 2))
+    return -math.log1p(-goal) / rate if goal < 1 else math.inf

@@ -3,9 +3,11 @@
 import contextlib
 import io
 import itertools
+import lzma
 import math
 import os
 import shutil
+import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -22,7 +24,8 @@ PathLike = str | os.PathLike[str]
 
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, TypeError, SyntaxError,
-    TokenError, NotImplementedError, RuntimeError, OverflowError,
+    TokenError, struct.error, NotImplementedError, RuntimeError, OverflowError, LookupError,
+    AttributeError, lzma.LZMAError,
 )  # fmt: skip
 
 
@@ -80,7 +83,7 @@ def reading(path: PathLike, limit: int = limits.FILE_BYTES) -> Iterator[bytes]:
 
 
 @contextlib.contextmanager
-def _damage_reported() -> Iterator[None]:
+def damage_reported() -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -91,7 +94,7 @@ def _damage_reported() -> Iterator[None]:
 
 def parse_npy(stream: IO[bytes], limit: int) -> np.ndarray:
     """One array. Its declared size is checked before anything is allocated."""
-    with _damage_reported():
+    with damage_reported():
         version = np.lib.format.read_magic(stream)
         read_header = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0", None)
         if read_header is None:
@@ -109,7 +112,7 @@ def parse_npy(stream: IO[bytes], limit: int) -> np.ndarray:
 
 @contextlib.contextmanager
 def open_zip(data: bytes, limit: int) -> Iterator[zipfile.ZipFile]:
-    with _damage_reported(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with damage_reported(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         limits.require("bytes unpacked", sum(item.file_size for item in archive.infolist()), limit)
         yield archive
 
@@ -132,6 +135,14 @@ def write_archive(path: PathLike, kind: str, version: int, arrays: dict[str, Any
         np.savez(file, format=f"jaxcascade-{kind}", version=version, allow_pickle=False, **arrays)
 
 
+def require_readable(version: int, newest: int) -> None:
+    if version > newest:
+        raise InputError(
+            f"it has format version {version}, from a newer jaxcascade; this one reads up to "
+            f"version {newest}. Upgrade jaxcascade to open it"
+        )
+
+
 class Archive(dict[str, np.ndarray]):
     """The arrays of one of our `.npz` files."""
 
@@ -148,11 +159,7 @@ class Archive(dict[str, np.ndarray]):
         version = self["version"]
         if version.shape or version.dtype.kind not in "iu" or version < 1:
             raise InputError("the file is damaged: its version is not a positive whole number")
-        if version > newest[self.kind]:
-            raise InputError(
-                f"it has format version {version}, from a newer jaxcascade; this one reads up to "
-                f"version {newest[self.kind]}. Upgrade jaxcascade to open it"
-            )
+        require_readable(int(version), newest[self.kind])
 
     def __missing__(self, name: str) -> np.ndarray:
         raise InputError(f"the file is damaged: it has no {name!r}")
@@ -160,8 +167,5 @@ class Archive(dict[str, np.ndarray]):
     @contextlib.contextmanager
     def decoding(self) -> Iterator["Archive"]:
         """Report arrays of the wrong type or shape as damage."""
-        try:
-            with _damage_reported():
-                yield self
-        except (KeyError, IndexError, AttributeError) as error:
-            raise InputError(f"the file is damaged ({error!r})") from None
+        with damage_reported():
+            yield self

@@ -1,0 +1,182 @@
+"""A chip in lab units, and its TOML file."""
+
+import dataclasses
+import difflib
+import math
+import re
+import tomllib
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import checks, limits, storage
+from ..errors import InputError
+from ..model.network import Network, per_node
+from .numbers import parse_number
+from .text import decode, is_comment
+
+# The range of each key. Beyond it, a value is almost surely in another unit.
+_RANGES = {
+    "linewidth_mhz": (1e-6, 1e4, "MHz"),
+    "t1_us": (1e-3, 1e12, "µs"),
+    "detuning_mhz": (-1e4, 1e4, "MHz"),
+    "channel_loss": (0, 1, "a probability, not per cent or dB"),
+    "circulator_loss": (0, 1, "a probability, not per cent or dB"),
+    "sample_rate_gsps": (1e-6, 1e3, "samples per ns"),
+    "arrival_ns": (0, 1e9, "ns"),
+    "frequency_ghz": (0, 1e6, "GHz"),
+    "propagation_phase_rad": (-1e9, 1e9, "radians"),
+}
+_SINGLE = ("channel_loss", "circulator_loss", "sample_rate_gsps", "frequency_ghz")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Device:
+    """Hardware in lab units. Pass it wherever a `Network` is asked for.
+
+    The largest linewidth sets γ_max, and with it the unit of time. A narrower node gets a smaller
+    bound on its coupling. Values that belong to a node are one number or one per node.
+
+    Args:
+        linewidth_mhz: the node's decay rate into the waveguide at full coupling, divided by 2π.
+        t1_us: the energy decay time; by default the modes do not decay.
+        detuning_mhz: Δ / 2π.
+        channel_loss: the probability of losing a photon between the registers.
+        circulator_loss: the probability of losing it in one pass of a circulator.
+        sample_rate_gsps: of the waveform generator.
+        arrival_ns: the flight time from the first node.
+        frequency_ghz: ω0 / 2π, from which the propagation phases ω0 × arrival follow.
+        propagation_phase_rad: those phases as measured, in place of `frequency_ghz`.
+
+    >>> round(Device(linewidth_mhz=6.2).ns(1.0), 2)
+    25.67
+    """
+
+    linewidth_mhz: Any
+    t1_us: Any = None
+    detuning_mhz: Any = 0.0
+    channel_loss: float = 0.0
+    circulator_loss: float = 0.0
+    sample_rate_gsps: float = 1.0
+    arrival_ns: Any = 0.0
+    frequency_ghz: float | None = None
+    propagation_phase_rad: Any = None
+
+    def __post_init__(self) -> None:
+        sizes = {}
+        for key, value in self.as_dict().items():
+            low, high, unit = _RANGES[key]
+            if key == "t1_us":
+                value = _capped(value, high)
+            try:
+                array = checks.within(key, value, low, high)
+            except InputError as error:
+                raise InputError(f"{error} (the unit is {unit})") from None
+            if array.ndim > (key not in _SINGLE) or not array.size:
+                allowed = "one number" if key in _SINGLE else "one number, or a list of them"
+                raise InputError(f"{key} must be {allowed}")
+            if array.size > 1:
+                sizes[key] = array.size
+            object.__setattr__(self, key, tuple(array.tolist()) if array.size > 1 else array.item())
+        if len(set(sizes.values())) > 1 or any(size % 2 for size in sizes.values()):
+            found = ", ".join(f"{key} has {size}" for key, size in sizes.items())
+            raise InputError(f"lists need one value for each of the 2N nodes, but {found}")
+        if (np.diff(np.atleast_1d(self.arrival_ns)) < 0).any():
+            raise InputError("arrival_ns must not decrease: light passes A1…AN, then B1…BN")
+        if self.frequency_ghz is not None and self.propagation_phase_rad is not None:
+            raise InputError("give frequency_ghz or propagation_phase_rad, not both")
+
+    def as_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if value is not None}
+
+    def ns(self, time: float) -> float:
+        """A time in units of 1/γ_max, in nanoseconds."""
+        return float(time) * 1e3 / (2 * math.pi * float(np.max(self.linewidth_mhz)))
+
+    def network(self, modes: int) -> Network:
+        """The device in units of γ_max, for N = `modes`."""
+        widest = np.max(self.linewidth_mhz)
+        decay = 0.0 if self.t1_us is None else self.ns(1) / (1e3 * self.per_node("t1_us", modes))
+        return Network(
+            detunings=self.per_node("detuning_mhz", modes) / widest,
+            decay=decay,
+            channel_loss=self.channel_loss,
+            circulator_loss=self.circulator_loss,
+            max_coupling=np.sqrt(self.per_node("linewidth_mhz", modes) / widest),
+        ).for_modes(modes)
+
+    def per_node(self, key: str, modes: int) -> Float[np.ndarray, "nodes"]:
+        return per_node(f"the device's {key}", np.asarray(getattr(self, key), float), modes)
+
+    def propagation_phases(self, modes: int) -> Float[np.ndarray, "nodes"]:
+        """ω0 x / v at each node; zeros if the device does not say."""
+        if self.propagation_phase_rad is not None:
+            return self.per_node("propagation_phase_rad", modes)
+        return 2 * np.pi * ((self.frequency_ghz or 0) * self.per_node("arrival_ns", modes) % 1)
+
+
+def _capped(value: Any, ceiling: float) -> Any:
+    """An infinite T1 is a natural way to say that a node does not decay."""
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return [_capped(entry, ceiling) for entry in value]
+    return ceiling if value == math.inf else value
+
+
+def load_device(path: storage.PathLike) -> Device:
+    """Read a device's TOML file, whose keys are the arguments of `Device`."""
+    with storage.reading(path, limits.DEVICE_BYTES) as data:
+        return parse_device(data)
+
+
+def parse_device(data: bytes) -> Device:
+    text = "\n".join(_as_toml(line) for line in decode(data).split("\n"))
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"it is not valid TOML: {error}") from None
+    values = {key.lower(): _numeric(value) for key, value in table.items()}
+    if len(values) < len(table):
+        raise InputError("a key is given twice, in upper and in lower case")
+    for key in values:
+        if key not in _RANGES:
+            close = difflib.get_close_matches(key, _RANGES, 1, 0.5)
+            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(_RANGES)}"
+            raise InputError(f"unknown key {key[:60]!r}; {hint}")
+    if "linewidth_mhz" not in values:
+        raise InputError("it needs the key linewidth_mhz")
+    return Device(**values)
+
+
+def _as_toml(line: str) -> str:
+    """Undo what a spreadsheet or a comma locale does to a line. Valid TOML keeps its meaning."""
+    if is_comment(line):
+        return ""
+    if re.match(r'\s*"[^"]*=', line):  # a whole line in one quoted cell
+        line = line.replace('""', "'").replace('"', "")
+    code = line.partition("#")[0]
+    key, equals, value = code.partition("=")
+    if not equals:
+        return code if code.strip(' \t,;"') else ""
+    if "[" not in value or "]" in value:
+        value = value.rstrip(" \t,;")
+    if "[" not in value or ";" in value:
+        value = re.sub(r"(?<=\d),(?=\d)", ".", value).replace(";", ",")
+    elif re.search(r"\d,\d", value) and re.search(r"\d, +[-\d]", value) and "." not in value:
+        raise InputError(
+            f"in {code.strip()[:80]!r} some commas look like decimal commas; write decimal points"
+        )
+    if "[" in value:
+        value = re.sub(r"(?<=\d)\t+ *(?=[-\d])", ",", value)
+    elif re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}[\s,;]*", code.partition("=")[2]):
+        raise InputError(f"in {code.strip()!r} the comma may mark decimals or thousands; drop it")
+    return f"{key}={re.sub(r'(?<![0-9])[.](?=[0-9])', '0.', value)}"
+
+
+def _numeric(value: Any) -> Any:
+    """Numbers that were typed in quotes. Anything else but a number is left to be refused."""
+    if isinstance(value, list):
+        return [_numeric(entry) if not isinstance(entry, list) else None for entry in value]
+    if isinstance(value, str) and (number := parse_number(value)) is not None and not number.imag:
+        return number.real
+    return str(value).lower() if isinstance(value, bool) else value

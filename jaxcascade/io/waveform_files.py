@@ -1,0 +1,103 @@
+"""Exported waveforms on disk. Both formats hold all that a replay needs."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from .. import checks, limits, storage
+from ..errors import InputError
+from .columns import header, read_columns, write_columns
+from .device import Device
+from .text import decode, is_comment
+from .waveforms import Waveforms, as_cutoff
+
+VERSION = 1
+_PARTS = ("I", "Q")
+# No commas or semicolons here or in the settings, so that a spreadsheet leaves the lines whole.
+_CONVENTIONS = (
+    "jaxcascade waveforms. One row is one sample of every channel and is held for one period.",
+    "I + iQ is the coupling g of a node as a share of its full coupling sqrt(2 pi linewidth).",
+    "The node obeys dc/dt = -|g|^2 c/2 - g f_in in the frame rotating as exp(-i omega_0 t).",
+    "Each node is delayed by its arrival time and multiplied by exp(-i propagation phase).",
+    "Prepare each node of A at its arrival time and read each node of B one duration after its own.",
+    "Any low-pass filter is of first order. It is assumed in the fidelity and not applied here.",
+    "The target is listed row by row as real and imaginary parts.",
+)
+
+
+def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
+    """Write waveforms as `.csv` or `.npz`, with their conventions, device and target."""
+    checks.instance("waveforms", waveforms, Waveforms)
+    optional = {"bits": waveforms.bits, "lowpass_mhz": waveforms.lowpass_mhz}
+    settings = waveforms.device.as_dict() | {"duration_ns": waveforms.duration_ns}
+    settings |= {name: value for name, value in optional.items() if value is not None}
+    if waveforms.target is not None:
+        settings["fidelity"] = waveforms.fidelity
+    if storage.writable(path, ".npz", ".csv").suffix.lower() == ".npz":
+        arrays = {
+            "t_ns": waveforms.times_ns,
+            "i": waveforms.iq.real,
+            "q": waveforms.iq.imag,
+            "target": waveforms.target,
+            "settings": json.dumps(settings),
+            "conventions": "\n".join(_CONVENTIONS[:-1]),
+        }
+        storage.write_archive(path, "waveforms", VERSION, arrays)
+        return
+    entries = [("version", VERSION), ("samples", len(waveforms.iq)), *settings.items()]
+    if waveforms.target is not None:
+        entries += [("target", row) for row in np.ascontiguousarray(waveforms.target).view(float)]
+    lines = [f"{name}: {' '.join(map(repr, np.ravel(value).tolist()))}" for name, value in entries]
+    names = header("t_ns", _PARTS, waveforms.modes)
+    with storage.atomic_write(path) as file:
+        write_columns(file, [*_CONVENTIONS, *lines], names, waveforms.times_ns, waveforms.iq)
+
+
+def load_waveforms(path: storage.PathLike) -> Waveforms:
+    """Read what `save_waveforms` wrote. `load` gives the same file as a protocol."""
+    with storage.reading(path) as data:
+        if not data.startswith(b"PK"):
+            return from_text(decode(data))
+        with storage.Archive(data, {"waveforms": VERSION}).decoding() as archive:
+            return from_archive(archive)
+
+
+def holds_waveforms(text: str) -> bool:
+    return bool(re.search(r"\bt_ns\b", text, re.IGNORECASE))
+
+
+def from_archive(archive: storage.Archive) -> Waveforms:
+    iq = checks.finite("I", archive["i"]) + 1j * checks.finite("Q", archive["q"])
+    return _checked(iq, archive.get("target"), json.loads(str(archive["settings"])))
+
+
+def from_text(text: str) -> Waveforms:
+    settings: dict[str, Any] = {}
+    target = []
+    with storage.damage_reported():
+        for line in filter(is_comment, text.split("\n")):
+            if entry := re.fullmatch(r"# *(\w+):(.*)", line.strip(' \t",;')):
+                values = [float(word.replace(",", ".")) for word in entry[2].split()]
+                if entry[1] == "target":
+                    target.append(np.array(values).view(complex))
+                else:
+                    settings[entry[1]] = values if len(values) != 1 else values[0]
+        if not {"version", "samples"} <= settings.keys():
+            raise InputError("the # lines with the device and its settings are missing")
+        storage.require_readable(int(settings.pop("version")), VERSION)
+        iq, expected = read_columns(text, "t_ns", _PARTS)[1], settings.pop("samples")
+        if len(iq) != expected:
+            raise ValueError(f"it has {len(iq)} of {expected:.0f} samples")
+        return _checked(iq, np.array(target) if target else None, settings)
+
+
+def _checked(iq: np.ndarray, target: np.ndarray | None, settings: dict[str, Any]) -> Waveforms:
+    if iq.ndim != 2 or not iq.size or iq.shape[1] % 2:
+        raise ValueError(f"its samples have shape {iq.shape}")
+    limits.require("nodes", iq.shape[1], 2 * limits.MODES)
+    settings.pop("fidelity", None)  # it is replayed, not believed
+    duration = checks.number("duration_ns", settings.pop("duration_ns", None), 1e-9, 1e12)
+    bits, cutoff = settings.pop("bits", None), as_cutoff(settings.pop("lowpass_mhz", None))
+    return Waveforms(iq, Device(**settings), duration, target, bits and int(bits), cutoff)

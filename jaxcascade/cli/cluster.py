@@ -1,0 +1,66 @@
+"""Joining the processes of a study that runs on several hosts."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+import jaxcascade as jc
+
+
+def joinable(work: Callable) -> Callable:
+    """Add the cluster options. They act first, as JAX demands, and give the command `leader`."""
+
+    @functools.wraps(work)
+    def join(
+        distributed: bool, coordinator: Any, processes: Any, process_id: Any, **rest: Any
+    ) -> Any:
+        with _joined(distributed, coordinator, processes, process_id) as leader:
+            return work(leader=leader, **rest)
+
+    # Click lists its options back to front.
+    join.__click_params__[:0] = [  # type: ignore[attr-defined]
+        click.Option(
+            ["--process-id"], type=click.IntRange(0), help="The number of this process, from 0."
+        ),
+        click.Option(["--processes"], type=click.IntRange(1), help="How many processes take part."),
+        click.Option(
+            ["--coordinator"], metavar="HOST:PORT", help="Join by hand: where process 0 listens."
+        ),
+        click.Option(["--distributed"], is_flag=True, help="Join the other tasks of a Slurm job."),
+    ]
+    return join
+
+
+@contextlib.contextmanager
+def _joined(
+    detect: bool, coordinator: str | None, processes: int | None, process_id: int | None
+) -> Iterator[bool]:
+    """Start `jax.distributed` if asked to, and tell whether this process is the one that reports."""
+    flags = (coordinator, processes, process_id)
+    if not detect and flags == (None, None, None):
+        yield True
+        return
+    if not detect and None in flags:
+        raise jc.InputError("give --coordinator, --processes and --process-id together")
+    if processes is not None and (process_id or 0) >= processes:
+        raise jc.InputError(f"--process-id counts from 0, so it must be below {processes}")
+    import jax
+
+    # JAX listens on every interface by default, which a run on one machine has no need for.
+    local = coordinator is not None and coordinator.startswith(("127.", "localhost:", "[::1]"))
+    try:
+        jax.distributed.initialize(*flags, coordinator_bind_address=coordinator if local else None)
+    except (ValueError, RuntimeError, TypeError) as error:
+        raise jc.InputError(f"cannot join the other processes: {error}") from None
+    # The transport greets on standard output, which belongs to the result.
+    standard_output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield jax.process_index() == 0
+    finally:
+        os.dup2(standard_output, 1)
+        os.close(standard_output)

@@ -1,0 +1,38 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxcascade as jc
+
+from . import options
+from .delivery import deliver
+from .runtime import Outcome, command
+
+
+@command
+@click.argument("target")
+@click.option("--fidelity", default=0.99, help="The goal, for the network without its losses.")
+@click.option("--delta", type=float, help="Spread of the emitters' heights.  [default: 2]")
+@click.option("--tau", type=float, help="Their rise time.  [default: 1, raised if need be]")
+@click.option("--center", type=float, help="Time from the start to the middle of their rise.")
+@click.option("--duration", type=float, help="Fix the duration.")
+@click.option(
+    "--form",
+    type=click.Choice(["explicit", "implicit"]),
+    default="explicit",
+    help="Of the recursion.",
+)
+@options.hardware
+@options.out
+@options.plot
+def design(
+    target: str, hardware: options.Hardware, out: Path | None, plot: Path | None, **settings: Any
+) -> Outcome:
+    """Find the paper's pulses for a unitary."""
+    unitary = jc.load_target(target)
+    protocol = jc.design(unitary, network=hardware.network(len(unitary)), **settings)
+    return deliver(protocol, hardware.device, out, plot)
+
+
+design.epilog = options.TARGET_HELP

@@ -1,0 +1,90 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxcascade as jc
+
+from ..errors import notify
+from . import options
+from .delivery import deliver
+from .runtime import Outcome, command
+
+
+@command
+@click.argument("target")
+@click.option(
+    "--pulses",
+    type=click.Choice(["logistic", "freeform"]),
+    default="freeform",
+    help="Tune three parameters, or every sample.",
+)
+@click.option("--fidelity", type=float, help="The goal.  [default: 0.99 for the shortest time]")
+@click.option("--duration", type=float, help="Fix the duration, and seek the best fidelity.")
+@click.option(
+    "--objective",
+    type=click.Choice(["time", "fidelity", "robust"]),
+    help="Shortest time, best fidelity, or best mean fidelity under noise.  "
+    "[default: robust with noise, fidelity with --duration, else time]",
+)
+@click.option("--max-slew", type=float, help="Bound on |dg/dt|.  [default: 1]")
+@click.option(
+    "--max-amplitude", type=options.Numbers(), help="Bound on |g|, one value or one per node."
+)
+@click.option("--real", is_flag=True, help="Real pulses only.")
+@click.option("--zero-ends", is_flag=True, help="Start and end at zero.")
+@click.option("--fixed-emitters", is_flag=True, help="Keep the emitter pulses of the start.")
+@click.option("--intervals", type=int, help="Intervals between the samples.")
+@click.option("--start", metavar="PULSES", help="Start from these pulses.")
+@click.option("--steps", type=int, help="Steps of the optimiser.")
+@options.noise
+@click.option("--samples", default=64, help="Realisations of the noise to train on.")
+@options.seed
+@options.hardware
+@options.out
+@options.plot
+def optimize(
+    target: str,
+    pulses: str,
+    objective: str | None,
+    intervals: int | None,
+    start: str | None,
+    noise: list,
+    samples: int,
+    hardware: options.Hardware,
+    out: Path | None,
+    plot: Path | None,
+    **settings: Any,
+) -> Outcome:
+    """Shorten or harden a protocol by gradient.
+
+    Ctrl-C keeps the best so far.
+    """
+    names = ("max_slew", "max_amplitude", "real", "zero_ends", "fixed_emitters")
+    limits = {name: x for name in names if (x := settings.pop(name)) is not None and x is not False}
+    if pulses == "logistic" and limits:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in limits)
+        notify(f"logistic pulses are not held to {flags}; only free-form pulses are")
+    shape = (
+        jc.Logistic(intervals=intervals)
+        if pulses == "logistic"
+        else jc.Freeform(intervals=intervals, **limits)
+    )
+
+    objective = objective or ("robust" if noise else None)
+    if (objective == "robust") != bool(noise):
+        raise jc.InputError("--objective robust and noise, such as --gain-error, go together")
+    if noise:
+        settings["objective"] = jc.BestMeanFidelity(noise, samples=samples)
+    elif objective:
+        settings["objective"] = jc.ShortestTime() if objective == "time" else jc.BestFidelity()
+
+    if start is None:
+        source = jc.load_target(target)
+        settings["network"] = hardware.network(len(source))
+    else:
+        source = hardware.load(start, target)  # type: ignore[assignment]
+    return deliver(jc.optimize(source, pulses=shape, **settings), hardware.device, out, plot)
+
+
+optimize.epilog = options.TARGET_HELP

@@ -1,0 +1,137 @@
+"""Options that several commands share."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxcascade as jc
+
+
+class Numbers(click.ParamType):
+    """Comma-separated numbers."""
+
+    name = "X[,X...]"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        try:
+            return [float(entry) for entry in value.strip("[]() ").split(",")]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers separated by commas", param, ctx)
+
+
+class Destination(click.ParamType):
+    """A file to write, checked before the work begins."""
+
+    name = "FILE"
+
+    def __init__(self, *suffixes: str) -> None:
+        self.suffixes = suffixes
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Path:
+        from ..storage import writable
+
+        try:
+            return writable(value, *self.suffixes)
+        except (jc.InputError, OSError) as error:
+            self.fail(str(error), param, ctx)
+
+
+DATA_FILE = Destination(".npz", ".csv")
+
+out = click.option("--out", type=DATA_FILE, help="Write the protocol (.npz) or its pulses (.csv).")
+plot = click.option(
+    "--plot", type=Destination(".png", ".pdf", ".svg"), help="Write a picture (.png, .pdf or .svg)."
+)
+target = click.option(
+    "--target", metavar="TARGET", help="The unitary, if PULSES holds none or another."
+)
+seed = click.option("--seed", default=0, help="Picks the random numbers.")
+method = functools.partial(
+    click.option, "--method", type=click.Choice(["diffrax", "wavefront"]), help="The integrator."
+)
+
+TARGET_HELP = (
+    "TARGET is a file, or identity:N, swap:N, hadamard:N, fourier:N, haar:N[:SEED] or beamsplitter."
+)
+PULSES_HELP = "PULSES is a protocol .npz, a pulse .csv, or exported waveforms."
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    """The network options. Flags override the device, which replaces a protocol's own network."""
+
+    device: "jc.Device | None"
+    flags: dict[str, Any]
+
+    def network(self, modes: int, stored: "jc.Network | None" = None) -> "jc.Network":
+        base = self.device.network(modes) if self.device else stored or jc.Network()
+        return base.replace(**self.flags).for_modes(modes)
+
+    def load(self, pulses: str, target: str | None, *, needs_target: bool = True) -> "jc.Protocol":
+        stored = jc.load(pulses)
+        unitary = stored.target if target is None else jc.load_target(target)
+        if unitary is None and needs_target:
+            raise jc.InputError(f"{pulses} holds no target; name one with --target")
+        return jc.Protocol(stored.pulses, unitary, self.network(stored.modes, stored.network))
+
+
+def _group(name: str, build: Callable[..., Any], **options: dict[str, Any]) -> Callable:
+    """Several options that reach the command as one argument, made from those that were given."""
+
+    def decorate(work: Callable) -> Callable:
+        @functools.wraps(work)
+        def gather(**arguments: Any) -> Any:
+            given = {key: value for key in options if (value := arguments.pop(key)) is not None}
+            return work(**arguments, **{name: build(**given)})
+
+        for key, settings in reversed(options.items()):
+            click.option(f"--{key.replace('_', '-')}", default=None, **settings)(gather)
+        return gather
+
+    return decorate
+
+
+hardware = _group(
+    "hardware",
+    lambda device=None, **flags: Hardware(
+        None if device is None else jc.load_device(device), flags
+    ),
+    decay={"type": Numbers(), "help": "Energy decay rate, one value or one per node."},
+    channel_loss={"type": float, "help": "Chance of losing a photon between the registers."},
+    circulator_loss={"type": float, "help": "Chance of losing it in one pass of a circulator."},
+    detunings={"type": Numbers(), "help": "One value or one per node: --detunings=d1,...,d2N."},
+    device={"metavar": "FILE", "help": "A device's TOML file. The flags above override it."},
+)
+
+
+def _noise(
+    strength: Any = None, bandwidth: Any = None, complex_noise: bool = False, **errors: Any
+) -> list:
+    if (strength is None) != (bandwidth is None) or (complex_noise and strength is None):
+        raise jc.InputError("pulse noise needs both --strength and --bandwidth")
+    noise: list = []
+    if strength is not None:
+        values = (one if len(one) > 1 else one[0] for one in (strength, bandwidth))
+        noise.append(jc.PulseNoise(*values, complex=complex_noise))
+    if errors:
+        noise.append(
+            jc.StaticErrors(**{key.removesuffix("_error"): x for key, x in errors.items()})
+        )
+    return noise
+
+
+noise = _group(
+    "noise",
+    _noise,
+    strength={"type": Numbers(), "help": "Variance of the pulse noise."},
+    bandwidth={"type": Numbers(), "help": "Bandwidth of the pulse noise."},
+    complex_noise={"is_flag": True, "help": "Put the pulse noise in both quadratures."},
+    gain_error={"type": Numbers(), "help": "Standard deviation of each node's relative gain."},
+    phase_error={"type": Numbers(), "help": "The same for its phase, in radians."},
+    detuning_error={"type": Numbers(), "help": "The same for an unknown detuning."},
+    skew={"type": Numbers(), "help": "The same for its timing."},
+)

@@ -1,0 +1,69 @@
+from collections import Counter
+from pathlib import Path
+
+import click
+
+import jaxcascade as jc
+
+from . import options
+from .runtime import Outcome, command
+
+_LISTED = 12
+
+
+@command
+@click.argument("pulses")
+@click.option(
+    "--input",
+    "occupations",
+    type=options.Numbers(),
+    required=True,
+    help="Photons in each mode of A: 1,1,0.",
+)
+@click.option("--shots", type=int, help="Draw this many samples, and report their frequencies.")
+@options.seed
+@options.target
+@options.hardware
+@options.plot
+def photons(
+    pulses: str,
+    occupations: list[float],
+    shots: int | None,
+    seed: int,
+    target: str | None,
+    hardware: options.Hardware,
+    plot: Path | None,
+    progress: bool,
+) -> Outcome:
+    """List the photon counts in register B for a Fock input."""
+    import numpy as np
+
+    protocol = hardware.load(pulses, target, needs_target=False)
+    outcome = Outcome()
+    outcome.add_duration(protocol, hardware.device)
+    if shots is None:
+        counts = jc.photons(protocol, occupations, progress=progress)
+    else:
+        drawn = jc.sample_photons(protocol, occupations, shots, seed, progress=progress)
+        seen, times = np.unique(drawn, axis=0, return_counts=True)
+        counts = jc.PhotonCounts(round(sum(occupations)), seen[::-1], times[::-1] / shots)
+        outcome.add("shots", shots)
+    outcome.add("all_arrive", counts.arrivals[-1], f"{counts.arrivals[-1]:.6f}")
+    if counts.state_fidelity is not None:
+        outcome.add_fidelity("state_fidelity", counts.state_fidelity)
+        outcome.add(
+            "distance", counts.distance, f"{counts.distance:.6f} from the ideal distribution"
+        )
+
+    named = Counter({",".join(map(str, key)): p for key, p in counts.as_dict().items()})
+    outcome.data["probabilities"] = named
+    outcome.lines += ["", *(f"{name:<19} {p:.6f}" for name, p in named.most_common(_LISTED))]
+    if len(named) > _LISTED:
+        outcome.lines.append(f"and {len(named) - _LISTED:,} more outcomes; --json lists them all")
+    if plot:
+        jc.plot.save(jc.plot.photon_counts(counts), plot)
+        outcome.wrote(plot)
+    return outcome
+
+
+photons.epilog = options.PULSES_HELP

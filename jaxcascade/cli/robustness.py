@@ -1,0 +1,82 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxcascade as jc
+
+from . import cluster, options
+from .runtime import Outcome, command
+
+_COLUMNS = {
+    "strength": "g", "bandwidth": "g", "samples": "d", "mean": ".6f", "stderr": ".1e", "std": ".2e",
+    "q05": ".5f", "q95": ".5f", "steps": "d", "error_estimate": ".1e",
+}  # fmt: skip
+
+
+@command
+@cluster.joinable
+@click.argument("pulses")
+@options.target
+@options.noise
+@click.option("--samples", type=int, help="Realisations for each point.  [default: 1000]")
+@options.seed
+@click.option(
+    "--stderr", type=float, help="Sample until the mean is this sure; --samples is then a cap."
+)
+@click.option("--control-variates", is_flag=True, help="Get the same mean from fewer samples.")
+@options.method(default="wavefront")
+@click.option("--step", type=float, help="Fix the wavefront's step.")
+@click.option("--chunk-size", type=int, help="Realisations that a device takes at once.")
+@options.hardware
+@click.option(
+    "--out",
+    type=options.DATA_FILE,
+    help="Save as it goes (.npz or .csv); the same command resumes.",
+)
+@click.option("--overwrite", is_flag=True, help="Start afresh even if --out holds something.")
+@options.plot
+def robustness(
+    pulses: str,
+    target: str | None,
+    noise: list,
+    method: str,
+    step: float | None,
+    hardware: options.Hardware,
+    plot: Path | None,
+    leader: bool,
+    **settings: Any,
+) -> Outcome:
+    """Run a Monte Carlo study of the fidelity under noise.
+
+    Comma lists for --strength and --bandwidth make a sweep.
+    """
+    protocol = hardware.load(pulses, target)
+    if not noise:
+        raise jc.InputError("name some noise: --strength with --bandwidth, or a static error")
+    if step is not None and method != "wavefront":
+        raise jc.InputError("--step goes with --method wavefront")
+    study = jc.robustness(
+        protocol, noise, method=method if step is None else jc.Wavefront(step=step), **settings
+    )
+
+    rows, goal = study.rows(), settings["stderr"]
+    outcome = Outcome({"results": rows, "seed": settings["seed"]}, silent=not leader)
+    outcome.reached = goal is None or all(row["stderr"] <= goal for row in rows)
+    outcome.add_duration(protocol, hardware.device)
+    outcome.add_fidelity("noiseless_fidelity", rows[0]["nominal"])
+    table = [
+        list(_COLUMNS),
+        *([format(row[k], form) for k, form in _COLUMNS.items()] for row in rows),
+    ]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    outcome.lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table), ""]
+    if settings["out"]:
+        outcome.wrote(settings["out"])
+    if plot and leader:
+        jc.plot.save(jc.plot.infidelity(study), plot)
+        outcome.wrote(plot)
+    return outcome
+
+
+robustness.epilog = f"{options.PULSES_HELP} {options.TARGET_HELP}"

@@ -1,0 +1,123 @@
+"""What every command does around its work: set JAX up, report, and choose the exit status."""
+
+import dataclasses
+import errno
+import functools
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+import platformdirs
+
+import jaxcascade as jc
+
+
+@dataclasses.dataclass
+class Outcome:
+    """A command's result, as data for `--json` and as lines for people."""
+
+    data: dict[str, Any] = dataclasses.field(default_factory=dict)
+    lines: list[str] = dataclasses.field(default_factory=list)
+    reached: bool = True
+    silent: bool = False
+
+    def add(self, key: str, value: Any, shown: str | None = None) -> None:
+        self.data[key] = value
+        self.lines.append(f"{key.replace('_', ' '):<20}{value if shown is None else shown}")
+
+    def add_duration(self, protocol: "jc.Protocol", device: "jc.Device | None") -> None:
+        duration = float(protocol.duration)
+        self.add("modes", protocol.modes)
+        self.add("duration", duration, f"{duration:.5g} / gamma_max")
+        if device is not None:
+            self.data["duration_ns"] = device.ns(duration)
+            self.lines[-1] += f" = {device.ns(duration):.5g} ns"
+
+    def add_fidelity(self, key: str, value: float) -> None:
+        digits = max(6, 2 - math.floor(math.log10(max(1 - value, 1e-10))))
+        self.add(key, value, f"{value:.{digits}f}")
+
+    def wrote(self, path: Path) -> None:
+        self.data.setdefault("files", []).append(str(path))
+        self.lines.append(f"{'wrote':<20}{path}")
+
+
+def command(work: Callable[..., Outcome]) -> click.Command:
+    """Make a command of a function that takes `progress` and returns an `Outcome`."""
+
+    @functools.wraps(work)
+    def run(as_json: bool, float32: bool, cores: int | None, quiet: bool, **arguments: Any) -> None:
+        notices: list[str] = []
+        with warnings.catch_warnings():
+            _collect_notices(notices)
+            try:
+                _configure(float32, cores)
+                outcome = work(progress=not quiet, **arguments)
+            except (jc.InputError, jc.MissingExtraError) as error:
+                _fail(str(error), 2)
+            except OSError as error:
+                full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+                _fail(f"{error.filename or 'a file'}: {error.strerror or error}", 1 if full else 2)
+        if as_json and not outcome.silent:
+            click.echo(json.dumps(outcome.data | {"notices": notices}))
+        elif not outcome.silent:
+            click.echo("\n".join(outcome.lines))
+        sys.exit(0 if outcome.reached else 1)
+
+    result = click.command(work.__name__)(run)
+    result.params += [
+        click.Option(
+            ["--json", "as_json"], is_flag=True, help="Print one JSON object, nothing else."
+        ),
+        click.Option(["--float32"], is_flag=True, help="Work in single precision."),
+        click.Option(
+            ["--cores"], type=click.IntRange(1, 1024), help="CPU cores for studies.  [default: all]"
+        ),
+        click.Option(["--quiet", "-q"], is_flag=True, help="Show no progress bars."),
+    ]
+    return result
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(f"Error: {message}", err=True)
+    sys.exit(status)
+
+
+def _collect_notices(notices: list[str]) -> None:
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if not issubclass(category, jc.Notice):
+            show_others(message, category, *rest, **more)
+        elif str(message) not in notices:
+            notices.append(str(message))
+            click.echo(f"Note: {message}", err=True)
+
+    warnings.simplefilter("always", jc.Notice)
+    warnings.showwarning = show  # type: ignore[assignment]
+
+
+def _configure(float32: bool, cores: int | None) -> None:
+    os.environ.setdefault("MPLBACKEND", "agg")
+    import jax
+
+    jax.config.update("jax_enable_x64", not float32)
+    chosen = "device_count" in os.environ.get("XLA_FLAGS", "") or jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
+    if cores or not chosen:
+        jc.use_all_cores(cores)
+    cache = Path(
+        os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("jaxcascade")
+    )
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # a cache is a convenience; without a place for it, compile each time
+    if os.access(cache, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,42 @@
+"""The figures of arXiv:2209.09396, computed through the public API alone."""
+
+import csv
+import importlib
+import io
+import os
+from pathlib import Path
+
+from ..errors import InputError
+
+__all__ = ["FIGURES", "reproduce"]
+
+FIGURES = ("fig2", "fig3", "fig4", "window", "detuning", "circulator")
+
+
+def reproduce(
+    name: str, folder: str | os.PathLike[str], *, quick: bool = False, progress: bool = False
+) -> tuple[Path, Path]:
+    """Write one of `FIGURES` as NAME.png, and the numbers behind it as NAME.csv.
+
+    `quick` uses fewer modes and samples than the paper.
+    """
+    import matplotlib.pyplot as plt
+
+    from .. import plot, storage
+
+    if name not in FIGURES:
+        raise InputError(f"no figure is called {name!r}; there are {', '.join(FIGURES)}")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    picture, table = (storage.writable(Path(folder, name + end)) for end in (".png", ".csv"))
+    figure, rows = importlib.import_module(f".{name}", __name__).draw(quick, progress)
+    plot.save(figure, picture)
+    plt.close(figure)
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, list({key: 0 for row in rows for key in row}), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows(rows)
+    with storage.atomic_write(table) as file:
+        file.write(text.getvalue().encode())
+    return picture, table

@@ -1,0 +1,47 @@
+"""The supplement's circulator loss, beside its estimate F = F₀ (1 − p)^2N."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxcascade as jc
+
+from .common import MODES, Drawn, steps, title
+
+_LOSSES = (0.002, 0.01, 0.02, 0.05, 0.1)
+
+
+def draw(quick: bool, progress: bool) -> Drawn:
+    sizes = (2, 4, 8) if quick else (1, 2, 4, 8, 16, 32)
+    targets = {"Hadamard": jc.unitaries.hadamard, "swap": jc.unitaries.swap}
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained", sharey=True)
+    rows = []
+    for ax, letter, (name, target) in zip(axes, "ab", targets.items(), strict=True):
+        protocols = [jc.design(target(modes), 0.999) for modes in steps(sizes, name, progress)]
+        smooth = np.linspace(sizes[0], sizes[-1], 50)
+        for loss, marker, colour in zip(_LOSSES, "osD^v", jc.plot.COLOURS, strict=False):
+            network = jc.Network(circulator_loss=loss)
+            fidelities = [float(jc.simulate(p, network=network).fidelity) for p in protocols]
+            ax.semilogy(sizes, fidelities, marker, ms=5, color=colour, label=f"$p$ = {loss:g}")
+            ax.plot(smooth, _estimate(loss, smooth), "--", lw=1, color=colour)
+            rows += [
+                {
+                    "unitary": name,
+                    "modes": n,
+                    "circulator_loss": loss,
+                    "fidelity": f,
+                    "estimate": _estimate(loss, n),
+                }
+                for n, f in zip(sizes, fidelities, strict=True)
+            ]
+        ax.plot([], [], "k--", lw=1, label="$0.999\\,(1 - p)^{2N}$")
+        ax.set_xlabel(MODES)
+        title(ax, f"({letter}) {name}")
+    axes[0].set_ylabel("fidelity $F$")
+    axes[0].legend(frameon=False, fontsize="small")
+    return figure, rows
+
+
+def _estimate(loss: float, modes: Any) -> Any:
+    return 0.999 * (1 - loss) ** (2 * modes)

@@ -1,0 +1,23 @@
+"""Pictures. Each function draws on the axes you pass, or on new ones, and returns them."""
+
+from .matrices import transfer
+from .sheets import overview
+from .statistics import budget, convergence, histogram, infidelity, photon_counts
+from .style import COLOURS, save
+from .timelines import populations, pulses, wave_packets, waveforms
+
+__all__ = [
+    "COLOURS",
+    "budget",
+    "convergence",
+    "histogram",
+    "infidelity",
+    "overview",
+    "photon_counts",
+    "populations",
+    "pulses",
+    "save",
+    "transfer",
+    "wave_packets",
+    "waveforms",
+]

@@ -1,0 +1,26 @@
+"""Several pictures on one sheet."""
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from .matrices import transfer
+from .statistics import budget, convergence
+from .timelines import Source, pulses, wave_packets, with_history
+
+
+def overview(source: Source) -> Figure:
+    """Pulses with F(t), wave packets, G_BA beside U, and the convergence or the error budget."""
+    run = with_history(source)
+    figure, axes = plt.subplots(
+        3, 2, figsize=(12, 9.5), layout="constrained", height_ratios=(1, 1, 0.85)
+    )
+    pulses(run, axes[0, 0], register="A")
+    pulses(run, axes[0, 1], register="B")
+    wave_packets(run, axes[1, 0])
+    report = run.protocol.report
+    if report is not None and report.history:
+        convergence(run.protocol, axes[1, 1])
+    else:
+        budget(run, axes[1, 1])
+    transfer(run, axes[2])
+    return figure

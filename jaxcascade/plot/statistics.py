@@ -1,0 +1,123 @@
+"""Noise studies, error budgets, convergence and photon counts."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..dynamics.result import Simulation
+from ..errors import InputError
+from ..model.protocol import Protocol
+from ..noise.result import Study
+from ..states.photons import PhotonCounts
+from .style import COLOURS, DURATION, axes_or_new, legend_above
+
+_INFIDELITY = "infidelity $1 - F$"
+_AXIS_LABELS = {
+    "strength": r"noise strength $\varepsilon$  [$\gamma_\mathrm{max}$]",
+    "bandwidth": r"noise bandwidth $\Omega$  [$\gamma_\mathrm{max}$]",
+    "protocol": "protocol",
+}
+_SYMBOLS = {"strength": r"$\varepsilon$ = ", "bandwidth": r"$\Omega$ = ", "protocol": "protocol "}
+_MARKERS = "osD^vP"
+
+
+def infidelity(study: Study, ax: Axes | None = None) -> Axes:
+    """The mean infidelity against the swept noise, shaded by one standard deviation.
+
+    A study of a single point is drawn by `histogram`.
+    """
+    swept = [name for name in _AXIS_LABELS if len(study.axes.get(name, ())) > 1]
+    if not swept:
+        return histogram(study, ax)
+    ax, (along, *others) = axes_or_new(ax), swept
+    curves: dict[str, list[dict]] = {}
+    for row in sorted(study.rows(), key=lambda row: row[along]):
+        curves.setdefault(", ".join(f"{_SYMBOLS[n]}{row[n]:g}" for n in others), []).append(row)
+    styles = zip(itertools.cycle(COLOURS), itertools.cycle(_MARKERS))
+    for (label, rows), (colour, marker) in zip(curves.items(), styles, strict=False):
+        x, mean, std = (np.array([row[key] for row in rows]) for key in (along, "mean", "std"))
+        label = (label or "mean") if len(curves) <= 12 else ""
+        ax.plot(x, 1 - mean, marker=marker, ms=4, color=colour, label=label)
+        ax.fill_between(
+            x,
+            np.maximum(1 - mean - std, (1 - mean) / 10),
+            1 - mean + std,
+            color=colour,
+            alpha=0.18,
+            lw=0,
+        )
+    ax.fill_between([], [], color="0.5", alpha=0.25, lw=0, label="± one standard deviation")
+    _mark_nominal(ax.axhline, study)
+    ax.set(xlabel=_AXIS_LABELS[along], ylabel=_INFIDELITY, yscale="log")
+    if along != "protocol" and x.min() > 0:
+        ax.set_xscale("log")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def histogram(study: Study, ax: Axes | None = None) -> Axes:
+    """How the infidelity is spread over the realisations of all points."""
+    ax, errors = axes_or_new(ax), 1 - study.samples[np.isfinite(study.samples)]
+    span = errors.min() - 1e-9, errors.max() + 1e-9
+    ax.hist(errors, bins=int(np.clip(np.sqrt(len(errors)), 5, 60)), range=span, color=COLOURS[0])
+    ax.axvline(1 - np.mean(study.mean), color=COLOURS[1], label="mean")
+    _mark_nominal(ax.axvline, study)
+    ax.set(xlabel=_INFIDELITY, ylabel="realisations")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _mark_nominal(line: Callable, study: Study) -> None:
+    if np.ptp(study.nominal) < 0.05 * (1 - np.max(study.nominal)):
+        line(1 - np.mean(study.nominal), color="k", ls=":", lw=1, label="without noise")
+
+
+def budget(simulation: Simulation, ax: Axes | None = None) -> Axes:
+    """The parts of the infidelity."""
+    ax, parts = axes_or_new(ax), simulation.budget.as_dict()
+    bars = ax.barh(simulation.budget.labels(), list(parts.values()), color=COLOURS[0])
+    ax.bar_label(bars, fmt="%.2g", padding=3, fontsize="small")
+    ax.set(xlabel=f"part of the {_INFIDELITY}", ylim=(len(parts) - 0.4, -0.6))
+    ax.margins(x=0.18)
+    return ax
+
+
+def convergence(protocol: Protocol, ax: Axes | None = None) -> Axes:
+    """Duration and infidelity at each point that `optimize` judged."""
+    if protocol.report is None or not protocol.report.history:
+        raise InputError("this protocol has no history; only results of optimize do")
+    ax, history = axes_or_new(ax), protocol.report.history
+    ax.plot(history["step"], history["duration"], "o-", ms=3, color=COLOURS[0])
+    ax.set_xlabel("optimiser step")
+    ax.set_ylabel(DURATION, color=COLOURS[0])
+    twin = ax.twinx()
+    twin.semilogy(history["step"], 1 - history["fidelity"], "s--", ms=3, color=COLOURS[1])
+    twin.set_ylabel(f"{_INFIDELITY} (dashed)", color=COLOURS[1])
+    return ax
+
+
+def photon_counts(counts: PhotonCounts, ax: Axes | None = None, *, most: int = 20) -> Axes:
+    """The `most` likely outcomes, beside their probabilities under the target."""
+    ax, ideal = axes_or_new(ax), counts.ideal
+    weight = counts.probabilities if ideal is None else np.maximum(counts.probabilities, ideal)
+    shown = np.sort(np.argsort(-weight)[:most])
+    totals, x = counts.outcomes.sum(axis=1), np.arange(len(shown))
+    whole, heights = totals[shown] == counts.photons, counts.probabilities[shown]
+    for chosen, label, style in (
+        (whole, "all photons arrive", {"color": COLOURS[0]}),
+        (~whole, "photons lost", {"color": COLOURS[4], "hatch": "//", "edgecolor": "w", "lw": 0}),
+    ):
+        if chosen.any():
+            ax.bar(x[chosen], heights[chosen], label=label, **style)
+    if ideal is not None:
+        ax.plot(x[whole], ideal[shown][whole], "k_", ms=12, mew=2, label="ideal")
+    labels = [",".join(map(str, outcome)) for outcome in counts.outcomes[shown]]
+    ax.set_xticks(x, labels, rotation=90 if sum(map(len, labels)) > 50 else 0, fontsize="small")
+    omitted = (
+        f" (the {len(shown)} likeliest of {len(weight):,})" if len(shown) < len(weight) else ""
+    )
+    ax.set(xlabel=f"photons in the modes of B{omitted}", ylabel="probability")
+    legend_above(ax)
+    return ax

@@ -1,0 +1,133 @@
+"""Things against time."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..dynamics.result import Simulation
+from ..dynamics.simulate import simulate
+from ..errors import InputError
+from ..io.waveforms import Waveforms
+from ..model.protocol import Protocol, as_protocol
+from ..model.pulses import Pulses, on_host
+from .style import TIME, axes_or_new, legend_above, mode_styles
+
+Source = Simulation | Protocol | Pulses
+
+
+def with_history(source: Source) -> Simulation:
+    """A simulation with save times: the one given, or a new one."""
+    if isinstance(source, Simulation) and len(source.times):
+        return source
+    protocol = source.protocol if isinstance(source, Simulation) else as_protocol(source)
+    return simulate(protocol, times=int(np.clip(2e7 // protocol.modes**2, 20, 600)))
+
+
+def pulses(
+    source: Source,
+    ax: Axes | None = None,
+    *,
+    register: Literal["A", "B"] = "B",
+    modulus: bool | None = None,
+    fidelity: bool | None = None,
+) -> Axes:
+    """The pulses of one register, with F(t).
+
+    Args:
+        source: a simulation, a protocol or pulses.
+        ax: where to draw.
+        register: "A" for the emitters, "B" for the absorbers.
+        modulus: draw |g| in place of the real part (solid) and the imaginary part (dashed). That is
+            the default where the parts would be a blur: many complex pulses, or fast carriers.
+        fidelity: add F(t); by default for the absorbers of a protocol with a target.
+    """
+    protocol = source.protocol if isinstance(source, Simulation) else as_protocol(source)
+    times, couplings = on_host(protocol.pulses)
+    ax, couplings = axes_or_new(ax), _of_register(couplings, register)
+    bar = "|" * _draw_parts(ax, times, couplings, register, modulus, ("Re", "Im"))
+    ax.set_ylabel(rf"coupling ${bar}g_{register}{bar}$  [$\sqrt{{\gamma_\mathrm{{max}}}}$]")
+    if fidelity or (fidelity is None and register == "B" and protocol.target is not None):
+        run = with_history(source)
+        ax.plot(run.times, run.fidelities, "k-.", lw=1.5, label="$F(t)$")
+    ax.set(xlabel=TIME, xlim=times[[0, -1]])
+    legend_above(ax)
+    return ax
+
+
+def waveforms(exported: Waveforms, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """I (solid) and Q (dashed) as the generator holds them: A on the first axes, B on the second."""
+    if axes is None:
+        axes = plt.subplots(2, 1, figsize=(7, 5.5), layout="constrained")[1]
+    edges = np.arange(len(exported.iq) + 1) / exported.device.sample_rate_gsps
+    for ax, register in zip(axes, "AB", strict=True):
+        held = np.repeat(_of_register(exported.iq, register), 2, axis=0)
+        modulus = _draw_parts(ax, np.repeat(edges, 2)[1:-1], held, register, None, ("I", "Q"))
+        drive = f"{'|I + iQ|' if modulus else 'I, Q'} of {register}  [full coupling]"
+        ax.set(xlabel="time  [ns]", ylabel=drive, xlim=edges[[0, -1]])
+        legend_above(ax)
+    return axes
+
+
+def wave_packets(source: Source, ax: Axes | None = None, *, after: str | None = None) -> Axes:
+    """The photon flux in the waveguide for a photon that starts in each mode of A.
+
+    `after` names the node behind which it is taken; by default the last of A.
+    """
+    ax, run = axes_or_new(ax), with_history(source)
+    modes = run.protocol.modes
+    for mode, style in enumerate(mode_styles(ax, modes, "from A")):
+        ax.plot(run.times, np.abs(run.out_field(mode, after)) ** 2, **style)
+    ax.set(
+        xlabel=TIME, ylabel=rf"photon flux after {after or f'A{modes}'}  [$\gamma_\mathrm{{max}}$]"
+    )
+    ax.margins(x=0)
+    legend_above(ax)
+    return ax
+
+
+def populations(source: Source, ax: Axes | None = None, *, state: object = 0) -> Axes:
+    """Where one photon is: in the modes of B (solid), or still in A (dotted, in all).
+
+    `state` is the index of the mode of A in which it starts, or its N amplitudes.
+    """
+    ax, run = axes_or_new(ax), with_history(source)
+    modes, held = run.protocol.modes, np.asarray(run.populations(state))  # type: ignore[arg-type]
+    ax.plot(run.times, held[:, :modes].sum(axis=1), "k:", label="register A")
+    for column, style in zip(held[:, modes:].T, mode_styles(ax, modes, "B"), strict=True):
+        ax.plot(run.times, column, **style)
+    ax.set(xlabel=TIME, ylabel="population", ylim=(-0.02, 1.02))
+    ax.margins(x=0)
+    legend_above(ax)
+    return ax
+
+
+def _of_register(values: np.ndarray, register: str) -> np.ndarray:
+    if register not in ("A", "B"):
+        raise InputError(f"register must be 'A' or 'B', got {register!r}")
+    return np.hsplit(values, 2)[register == "B"]
+
+
+def _draw_parts(
+    ax: Axes,
+    times: np.ndarray,
+    values: np.ndarray,
+    register: str,
+    modulus: bool | None,
+    parts: tuple[str, str],
+) -> bool:
+    """Draw one curve or two for each mode, and tell whether they show the modulus."""
+    modes, is_complex = values.shape[1], np.abs(values.imag).max() > 1e-6
+    if modulus is None:
+        swings = np.abs(np.diff(values, axis=0)).sum(axis=0).max()
+        modulus = swings > 150 or modes > (4 if is_complex else 8)
+    for column, style in zip(values.T, mode_styles(ax, modes, register), strict=True):
+        ax.plot(times, np.abs(column) if modulus else column.real, **style)
+        if is_complex and not modulus:
+            ax.plot(times, column.imag, ls="--", color=style["color"], lw=0.7 * style["lw"])
+    if is_complex and not modulus:
+        ax.plot([], [], color="0.4", lw=1.5, label=parts[0])
+        ax.plot([], [], "--", color="0.4", lw=1, label=parts[1])
+    return bool(modulus)

@@ -1,0 +1,1 @@
+"""From the Green's function to what happens to photons and Gaussian states."""

@@ -1,0 +1,143 @@
+"""A protocol as a cascaded master equation for QuTiP."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from .. import checks, limits
+from ..errors import InputError, import_extra
+from ..model.network import NetworkLike, transmission
+from ..model.protocol import Protocol, as_protocol
+from ..model.pulses import Pulses, on_host
+from .thermal import Thermal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MasterEquation:
+    """The arguments of `qutip.mesolve`, and the operators to add your own terms with.
+
+    Attributes:
+        hamiltonian: a `QobjEvo`.
+        collapse: the collapse operators. The first is the waveguide, shared by all nodes.
+        a: the annihilation operators of register A.
+        b: those of register B.
+        times: the first and the last time of the protocol.
+        options: for `mesolve`; they keep the solver from stepping over a pulse.
+    """
+
+    hamiltonian: Any
+    collapse: list[Any]
+    a: list[Any]
+    b: list[Any]
+    times: Float[np.ndarray, "2"]
+    options: dict[str, Any]
+    levels: int
+    excitations: int | None
+
+    def fock(self, occupations: ArrayLike) -> Any:
+        """The state with these photon numbers in register A, and none in B."""
+        qutip, modes = import_extra("qutip", "quantum"), len(self.a)
+        counts = [
+            checks.whole("a photon number", n, 0, self.levels - 1) for n in np.ravel(occupations)
+        ]
+        if len(counts) != modes or sum(counts) > (self.excitations or math.inf):
+            raise InputError(f"give N = {modes} photon numbers, within the excitations allowed")
+        dims, counts = [self.levels] * 2 * modes, counts + [0] * modes
+        if self.excitations is None:
+            return qutip.basis(dims, counts)
+        return qutip.enr_fock(dims, self.excitations, counts)
+
+    def __repr__(self) -> str:
+        size = self.hamiltonian.shape[0]
+        return f"MasterEquation(dimension={size}, collapse_operators={len(self.collapse)})"
+
+
+def to_qutip(
+    protocol: Protocol | Pulses,
+    levels: int = 3,
+    *,
+    excitations: int | None = None,
+    network: NetworkLike = None,
+    thermal: Thermal | None = None,
+) -> MasterEquation:
+    """The Hamiltonian and collapse operators whose moments obey ∂G/∂t = −M G, losses included.
+
+    H = Σ c†_μ (M − M†)_μν c_ν / 2i. Each place where a field enters the line, at its start or
+    through a loss, gives one collapse operator over all the nodes that the field goes on to reach.
+
+    Args:
+        protocol: a protocol, or bare pulses.
+        levels: Fock states kept for each mode.
+        excitations: also cap the total photon number, which makes the space far smaller.
+        network: replaces the protocol's network.
+        thermal: occupations of the waveguide and the baths; zero by default.
+
+    >>> import qutip
+    >>> from jaxcascade import design
+    >>> link = to_qutip(design([[1.0]]), levels=2)
+    >>> start, count = link.fock([1]), link.b[0].dag() * link.b[0]
+    >>> run = qutip.mesolve(link.hamiltonian, start, link.times, link.collapse, options=link.options)
+    >>> round(qutip.expect(count, run.final_state), 3)
+    0.99
+    """
+    qutip, protocol = import_extra("qutip", "quantum"), as_protocol(protocol, network=network)
+    thermal = Thermal() if thermal is None else thermal
+    checks.instance("thermal", thermal, Thermal)
+    modes, network = protocol.modes, protocol.network
+    lowering = _lowering(qutip, 2 * modes, checks.whole("levels", levels, 2), excitations)
+    times, couplings = on_host(protocol.pulses)
+    # QuTiP holds the end values of a coefficient, where pulses drop to zero.
+    gap = 1e-9 * max(np.abs(times).max(), 1)
+    knots, values = (
+        np.r_[times[0] - gap, times, times[-1] + gap],
+        np.pad(couplings, [(1, 1), (0, 0)]),
+    )
+    emission = [
+        qutip.QobjEvo([c, qutip.coefficient(g.conj().copy(), tlist=knots, order=1)])
+        for c, g in zip(lowering, values.T, strict=True)
+    ]
+    surviving = np.asarray(transmission(network, modes), float)
+
+    detunings = np.asarray(network.detunings, float)
+    hamiltonian = qutip.QobjEvo(
+        sum(d * c.dag() * c for d, c in zip(detunings, lowering, strict=True))
+    )
+    for node in range(1, 2 * modes):
+        exchange = emission[node].dag() * sum(surviving[node, k] * emission[k] for k in range(node))
+        hamiltonian += (exchange - exchange.dag()) * -0.5j
+
+    def line(first: int) -> Any:
+        return sum(surviving[k, first] * emission[k] for k in range(first, 2 * modes))
+
+    circulator = float(network.circulator_loss)
+    losses = np.r_[circulator, 1 - np.diag(surviving, -1) ** 2]
+    ports = [(1 - circulator, line(0), thermal.waveguide)]
+    ports += [(loss, line(node), thermal.baths) for node, loss in enumerate(losses)]
+    ports += [
+        (float(g), c, thermal.decay_baths) for g, c in zip(network.decay, lowering, strict=True)
+    ]
+    collapse = [math.sqrt(rate * (1 + float(n))) * port for rate, port, n in ports if rate > 0]
+    collapse += [math.sqrt(rate * float(n)) * port.dag() for rate, port, n in ports if rate * n > 0]
+
+    options = {"max_step": 0.1, "nsteps": 10**8, "atol": 1e-10, "rtol": 1e-8}
+    a, b = lowering[:modes], lowering[modes:]
+    return MasterEquation(hamiltonian, collapse, a, b, times[[0, -1]], options, levels, excitations)
+
+
+def _lowering(qutip: Any, nodes: int, levels: int, excitations: int | None) -> list[Any]:
+    size = levels**nodes
+    if excitations is not None:
+        size = min(size, math.comb(nodes + checks.whole("excitations", excitations), nodes))
+    if size > limits.HILBERT_DIMENSION:
+        raise InputError(
+            f"{nodes} modes of {levels} levels have more than {limits.HILBERT_DIMENSION:,} states; "
+            "use fewer levels, or cap the total with excitations=…"
+        )
+    if excitations is not None:
+        return list(qutip.enr_destroy([levels] * nodes, excitations))
+    one = qutip.destroy(levels, dtype="csr")
+    return [qutip.expand_operator(one, [levels] * nodes, node) for node in range(nodes)]

@@ -1,0 +1,192 @@
+"""Photon counts in register B, for a Fock state in register A."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+from numpy.typing import ArrayLike
+
+from .. import checks, limits
+from ..dynamics.simulate import simulate
+from ..errors import InputError, import_extra
+from ..model.network import NetworkLike
+from ..model.protocol import Protocol, as_protocol
+from ..model.pulses import Pulses
+from ..progress import progress_bar
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PhotonCounts:
+    """The exact distribution of photon counts in register B.
+
+    Attributes:
+        photons: how many were sent.
+        outcomes: the count in each mode, for every outcome, also those with lost photons.
+        probabilities: of the outcomes.
+        ideal: their probabilities under the target itself; `None` without a target.
+        state_fidelity: ⟨ψ|ρ|ψ⟩ of the state ρ of register B with the target's output ψ.
+    """
+
+    photons: int
+    outcomes: Int[np.ndarray, "outcomes modes"]
+    probabilities: Float[np.ndarray, "outcomes"]
+    ideal: Float[np.ndarray, "outcomes"] | None = None
+    state_fidelity: float | None = None
+
+    @property
+    def distance(self) -> float | None:
+        """The total variation distance from the ideal distribution."""
+        return (
+            None if self.ideal is None else float(np.abs(self.probabilities - self.ideal).sum() / 2)
+        )
+
+    @property
+    def arrivals(self) -> Float[np.ndarray, "photons+1"]:
+        """The probability that 0, 1, … n photons arrive."""
+        return np.bincount(self.outcomes.sum(axis=1), self.probabilities, self.photons + 1)
+
+    def as_dict(self) -> dict[tuple[int, ...], float]:
+        return dict(
+            zip(map(tuple, self.outcomes.tolist()), self.probabilities.tolist(), strict=True)
+        )
+
+    def sample(self, shots: int, seed: int = 0) -> Int[np.ndarray, "shots modes"]:
+        checks.whole("shots", shots, 1, limits.PULSE_VALUES // self.outcomes.shape[1])
+        random = np.random.default_rng(checks.seed(seed))
+        return random.choice(self.outcomes, shots, p=self.probabilities / self.probabilities.sum())
+
+    def __repr__(self) -> str:
+        facts = f"outcomes={len(self.outcomes)}, all_arrive={self.arrivals[-1]:.4f}"
+        if self.ideal is not None:
+            facts += f", distance={self.distance:.4f}, state_fidelity={self.state_fidelity:.4f}"
+        return f"PhotonCounts({facts})"
+
+
+def photons(
+    protocol: Protocol | Pulses,
+    occupations: ArrayLike,
+    *,
+    target: Any = None,
+    network: NetworkLike = None,
+    progress: bool = False,
+) -> PhotonCounts:
+    """What detectors on register B count when register A starts in a Fock state.
+
+    Let T be G_BA with a column for each input photon and a row for each counted one, and let
+    E = 1 − G_BA† G_BA, the overlap of what is lost, be repeated likewise. Then
+
+        P(m | n) = per [[E, T†], [T, 0]] / (n! m!).
+
+    Args:
+        protocol: a protocol, or bare pulses.
+        occupations: the number of photons in each mode of A.
+        target: replaces the protocol's target.
+        network: replaces the protocol's network.
+        progress: show a bar on long runs.
+
+    >>> from jaxcascade import design, unitaries
+    >>> counts = photons(design(unitaries.hadamard(2)), [1, 1])
+    >>> round(counts.as_dict()[1, 1], 3)  # the Hong–Ou–Mandel dip
+    0.0
+    """
+    protocol = as_protocol(protocol, target, network)
+    modes, inputs = protocol.modes, _input_modes(occupations, protocol.modes)
+    n = len(inputs)
+    sizes = [math.comb(modes + k - 1, k) for k in range(n + 1)]
+    work = sum(size * 2 ** (n + k) for k, size in enumerate(sizes[:-1])) + sizes[-1] * 2**n
+    if sum(sizes) > limits.OUTCOMES or work > limits.PERMANENT_TERMS:
+        raise InputError(
+            f"{n} photons in {modes} modes have {sum(sizes):,} outcomes, too much work to list; "
+            "draw samples instead, with sample_photons or --shots"
+        )
+    permanent, transfer = _permanent(), _transfer(protocol, progress)[:, inputs]
+    lost = (inputs[:, None] == inputs) - transfer.conj().T @ transfer
+    ideal = None if protocol.target is None else np.asarray(protocol.target, complex)[:, inputs]
+
+    counted = (itertools.combinations_with_replacement(range(modes), k) for k in range(n, -1, -1))
+    outcomes, real, wanted = [], [], []
+    with progress_bar(progress, "photons", sum(sizes), "outcome") as bar:
+        for rows in map(list, itertools.chain.from_iterable(counted)):
+            part, repeats = transfer[rows], _repeats(inputs) * _repeats(rows)
+            if len(rows) == n:
+                weight = abs(permanent(part)) ** 2
+            else:
+                zeros = np.zeros((len(rows), len(rows)))
+                weight = permanent(np.block([[lost, part.conj().T], [part, zeros]])).real
+            complete = ideal is not None and len(rows) == n
+            outcomes.append(np.bincount(rows, minlength=modes))
+            real.append(max(weight, 0) / repeats)
+            wanted.append(abs(permanent(ideal[rows])) ** 2 / repeats if complete else 0.0)  # type: ignore[index]
+            bar.update()
+    if ideal is None:
+        return PhotonCounts(n, np.array(outcomes), np.array(real))
+    overlap = permanent(ideal.conj().T @ transfer) / _repeats(inputs)
+    return PhotonCounts(n, np.array(outcomes), np.array(real), np.array(wanted), abs(overlap) ** 2)
+
+
+def sample_photons(
+    protocol: Protocol | Pulses,
+    occupations: ArrayLike,
+    shots: int,
+    seed: int = 0,
+    *,
+    network: NetworkLike = None,
+    progress: bool = False,
+) -> Int[np.ndarray, "shots modes"]:
+    """Exact samples of the counts in B, also where there are too many outcomes to list.
+
+    Photons are placed one at a time (Clifford and Clifford, arXiv:1706.01260), among the modes of B
+    and N more that stand for everything lost.
+    """
+    protocol = as_protocol(protocol, network=network)
+    modes, inputs = protocol.modes, _input_modes(occupations, protocol.modes)
+    shots = checks.whole("shots", shots, 1, limits.PULSE_VALUES // modes)
+    work = shots * len(inputs) * 2 ** len(inputs)
+    limits.require("terms in permanents (shots × n × 2ⁿ)", work, limits.PERMANENT_TERMS)
+    random = np.random.default_rng(checks.seed(seed))
+    permanent, transfer = _permanent(), _transfer(protocol, progress)
+    _, gains, right = np.linalg.svd(transfer)
+    isometry = np.vstack([transfer, np.sqrt(np.maximum(1 - gains**2, 0))[:, None] * right])
+
+    counts = np.zeros((shots, modes), int)
+    with progress_bar(progress, "photons", shots, "shot") as bar:
+        for shot in counts:
+            columns, rows = isometry[:, random.permutation(inputs)], []  # type: ignore[var-annotated]
+            for k in range(1, len(inputs) + 1):
+                placed = columns[rows, :k]
+                minors = [permanent(np.delete(placed, column, axis=1)) for column in range(k)]
+                weights = np.abs(columns[:, :k] @ minors) ** 2
+                rows.append(random.choice(2 * modes, p=weights / weights.sum()))
+            shot[:] = np.bincount(rows, minlength=2 * modes)[:modes]
+            bar.update()
+    return counts
+
+
+def _input_modes(occupations: ArrayLike, modes: int) -> Int[np.ndarray, "photons"]:
+    """The mode of each photon."""
+    counts = checks.within("the photon numbers", occupations, 0)
+    if counts.shape != (modes,):
+        raise InputError(f"the input needs N = {modes} photon numbers, got {counts.size}")
+    if (counts % 1).any():
+        raise InputError("the photon numbers must be whole")
+    limits.require("photons", counts.sum(), limits.PHOTONS)
+    return np.repeat(np.arange(modes), counts.astype(int))
+
+
+def _transfer(protocol: Protocol, progress: bool) -> Complex[np.ndarray, "modes modes"]:
+    return np.asarray(simulate(protocol, progress=progress).transfer, complex)
+
+
+def _repeats(modes: Any) -> int:
+    """n₁! n₂! …, from the sorted mode of each photon."""
+    return math.prod(math.factorial(len(list(same))) for _, same in itertools.groupby(modes))
+
+
+def _permanent() -> Callable[[np.ndarray], complex]:
+    walrus = import_extra("thewalrus", "quantum")
+    # One memory layout, or Numba would compile its loop once for each.
+    return lambda matrix: complex(walrus.perm(np.ascontiguousarray(matrix, complex), method="bbfg"))

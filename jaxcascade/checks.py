@@ -32,7 +32,7 @@ def as_array(value: Any, kind: type = float) -> Array:
     if is_traced(value):
         return jnp.asarray(value, dtype)
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.asarray(value, dtype))
+        return jax.device_put(np.array(value, dtype))
 
 
 def finite(name: str, value: Any, kind: type = float) -> np.ndarray:

@@ -39,7 +39,7 @@ def joinable(work: Callable) -> Callable:
 def _joined(
     detect: bool, coordinator: str | None, processes: int | None, process_id: int | None
 ) -> Iterator[bool]:
-    """Start `jax.distributed` if asked to, and tell whether this process is the one that reports."""
+    """Start `jax.distributed` if asked to, and tell whether this process is the leader."""
     flags = (coordinator, processes, process_id)
     if not detect and flags == (None, None, None):
         yield True

@@ -25,7 +25,10 @@ def deliver(
     for name, value in report.parameters.items():
         outcome.add(name, value, f"{value:.4g}")
     if validation := report.validation:
-        shown = "{mean:.6f} +- {stderr:.1e} under fresh noise; plain pulses {plain_mean:.6f} +- {plain_stderr:.1e}"
+        shown = (
+            "{mean:.6f} +- {stderr:.1e} under fresh noise; "
+            "plain pulses {plain_mean:.6f} +- {plain_stderr:.1e}"
+        )
         outcome.add("validation", validation, shown.format(**validation))
     if out:
         jc.save(protocol, out)

@@ -114,7 +114,8 @@ def _cross(
 ) -> tuple[Complex[Array, "nodes columns"], Float[Array, "..."]]:
     """G after one interval and the integral over it; NaN if the solver fails."""
     rates = 2 * abs2(interval.couplings).max(axis=0) + jnp.abs(network.detunings) + network.decay
-    # An idle node only turns, which its own frame takes care of.
+    # No step may span so many turns that its error estimate could pass by luck. An idle node only
+    # turns, which its own frame takes care of.
     idle = jnp.all(interval.couplings == 0, axis=0)
     turns = jax.lax.stop_gradient(interval.width * jnp.where(idle, network.decay, rates).max())
     couplings = interval.couplings
@@ -123,13 +124,14 @@ def _cross(
         diffrax.Tsit5(),
         t0=0.0,
         t1=1.0,
-        dt0=1 / jnp.maximum(turns, 1),
+        dt0=1.0,  # a traced one would be checked by a callback to the host
         y0=(jnp.stack([green.real, green.imag]), jnp.zeros_like(integrand(green))),
         args=(interval.width, couplings.real, couplings.imag, network, integrand),
         stepsize_controller=diffrax.PIDController(
             rtol=tolerance,
             atol=tolerance,
             norm=optimistix.max_norm,
+            dtmax=1 / jnp.maximum(turns / 2, 1),
             dtmin=float(jnp.finfo(green.dtype).eps),
             force_dtmin=False,
         ),

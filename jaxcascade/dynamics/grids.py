@@ -24,6 +24,11 @@ def roomy(count: float) -> int:
     return power * 3 // 4 if count <= power * 3 // 4 and power > 64 else power
 
 
+def very_roomy(count: int) -> int:
+    """Like `roomy`, with sizes far apart, for work in which empty steps cost little."""
+    return next(2**k for k in (7, 9, 11, *range(13, 64)) if count <= 2**k)
+
+
 def padded(values: np.ndarray, size: int) -> np.ndarray:
     """Repeat the last row. In a grid, that adds empty steps."""
     return values[np.minimum(np.arange(size), len(values) - 1)]
@@ -52,6 +57,12 @@ def graded(
     times: Float[np.ndarray, "k+1"], density: Float[np.ndarray, "k"]
 ) -> Float[np.ndarray, "steps+1"]:
     """A grid with `density` steps per unit time between each two `times`."""
+    density = density + 1e-12
     position = np.r_[0, np.cumsum(np.diff(times) * density + 1e-9)]
     limits.require("integration steps", position[-1], limits.STEPS)
-    return np.interp(np.linspace(0, position[-1], math.ceil(position[-1]) + 1), position, times)
+    # Each stretch of like density gets whole steps. A long step through a quiet stretch would
+    # otherwise reach into a pulse and miss it, at half the length too.
+    levels = np.trunc(np.log(density / np.median(density)) / np.log(8))
+    cuts = position[np.r_[0, np.flatnonzero(np.diff(levels)) + 1, -1]]
+    counts = np.r_[0, np.cumsum(np.ceil(np.diff(cuts)))]
+    return np.interp(np.interp(np.arange(counts[-1] + 1), counts, cuts), position, times)

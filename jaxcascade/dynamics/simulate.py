@@ -1,5 +1,6 @@
 """The verb `simulate`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from ..model.pulses import Pulses, on_host
 from ..progress import progress_bar
 from .budget import error_budget
 from .green import Evolution, by_diffrax, by_wavefront, fixed_grid
-from .grids import graded, pace, padded, padded_pulses, roomy, subdivide
+from .grids import graded, pace, padded, padded_pulses, subdivide, very_roomy
 from .methods import Method, Wavefront, as_method
 from .result import Simulation
 
@@ -52,7 +53,7 @@ def simulate(
     columns = protocol.modes * (2 if full else 1)
     saves = _save_times(pulses, times, 2 * protocol.modes * columns)
     # Inside the caller's jit even concrete inputs give traced outputs.
-    traced = checks.is_traced(protocol, saves, jax.lax.stop_gradient(saves) + 0)
+    traced = checks.is_traced(protocol, saves, jax.device_put(0.0))
     if not traced:
         require_tractable(pulses, network)
 
@@ -130,7 +131,7 @@ def _on_refined_grid(
     pulses, previous = padded_pulses(pulses), np.inf
     while True:
         edges = graded(times, density)
-        grid = checks.as_array(padded(edges, roomy(len(edges))))
+        grid = checks.as_array(padded(edges, very_roomy(len(edges))))
         evolution, error = _with_error(pulses, network, columns, saves, grid, False)
         if error <= method.tolerance:
             break
@@ -142,6 +143,7 @@ def _on_refined_grid(
     return evolution, error, len(edges) - 1
 
 
+@partial(jax.jit, static_argnames=("columns", "aligned"))
 def _with_error(
     pulses: Pulses, network: Network, columns: int, saves: Array, edges: Array, aligned: bool
 ) -> tuple[Evolution, Float[Array, ""]]:

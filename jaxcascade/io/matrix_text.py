@@ -81,7 +81,7 @@ def _split(lines: list[str]) -> list[_Row]:
     rows = cut(lines, mark, comma)
     data = list(filter(_holds_numbers, rows))
     # In "0 -1j" the space may separate two cells or pad one. It separates if that gives a square.
-    if mark is None and any(len(row) != len(data) for row in data):
+    if mark is None and any(len(row) > len(data) for row in data):
         return cut(lines, mark, comma, padded=True)
     return rows
 
@@ -113,7 +113,8 @@ def _without_labels(body: list[_Row]) -> list[_Row]:
             rest = [row[labelled:] for row in rows]
             height, widths = len(rest), {len(row) for row in rest}
             fits = widths in ({height}, {2 * height}, {height / 2})
-            if fits and (height > 1 or (widths == {1} and skipped >= labelled)):
+            whole = all(cell.value is not None for row in rest for cell in row)
+            if fits and whole and (height > 1 or (widths == {1} and skipped >= labelled)):
                 return rest
         numbering = _counts_up([cell for cell in rows[0] if cell.value is not None])
         title = len(rows) > 2 and len(rows[0]) < len(rows[-1])  # such as a year, or the size
@@ -155,11 +156,13 @@ def _joined(table: Complex[np.ndarray, "rows columns"], header: str) -> np.ndarr
     unitary = {name: matrix for name, matrix in readings.items() if _looks_unitary(matrix)}
     if len(unitary) > 1 and not np.array_equal(*unitary.values()):
         raise InputError(
-            f"it is unitary both as {' and as '.join(unitary)}; add a header such as re1,im1,re2,im2"
+            f"it is unitary both as {' and as '.join(unitary)}; "
+            "add a header such as re1,im1,re2,im2"
         )
     if not unitary:
         raise InputError(
-            f"a {rows}×{columns} table is not square, nor is it unitary as {' or as '.join(readings)}"
+            f"a {rows}×{columns} table is not square, "
+            f"nor is it unitary as {' or as '.join(readings)}"
         )
     name, matrix = next(iter(unitary.items()))
     notify(f"read the {rows}×{columns} table as {name}")

@@ -6,7 +6,7 @@ from ..errors import InputError
 from .numbers import UNSIGNED
 
 _PAIR = rf"\s*([+-]?{UNSIGNED})\s*,\s*([+-]?{UNSIGNED})\s*"
-_NUMBERS_ONLY = re.compile(r"[-+.,;\s()\[\]{}\"eEijI]*+\d[-+\d.,;\s()\[\]{}\"eEijI]*+")
+_NUMBERS_ONLY = re.compile(r"[-+.,;\s()\[\]{}\"eEijIm]*+\d[-+\d.,;\s()\[\]{}\"eEijIm]*+")
 
 
 def as_lines(text: str) -> list[str]:
@@ -24,7 +24,8 @@ def as_lines(text: str) -> list[str]:
     start, end = _longest_bracket(text)
     around = (text[:start] + "\n" + text[end:]).split("\n")
     # Brackets in a title or a header enclose no matrix: the numbers then stand outside them.
-    if end and not any(map(_NUMBERS_ONLY.fullmatch, around)):
+    numeric = not re.match(r"[\[{\s]*[A-Za-z]{2}\w*\s*[\]}{,]", text[start:end])
+    if end and numeric and not any(map(_NUMBERS_ONLY.fullmatch, around)):
         text = text[start:end]
         if re.match(r"[\[{]\s*[\[{]", text):  # nested lists may break their lines anywhere
             text = re.sub(r"[\]}][\s,;]*+[\[{]", ";", text.replace("\n", " "))

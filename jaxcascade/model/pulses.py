@@ -138,4 +138,5 @@ def sample(function: Callable[[Any], Any], times: Any) -> Inexact[np.ndarray, "s
 
 
 def _sample_at_once(function: Callable[[Any], Any], times: Array) -> Array:
-    return jax.vmap(lambda t: jnp.atleast_1d(jnp.asarray(function(t))))(times)
+    values = jax.vmap(lambda t: jnp.asarray(function(t)))(times)
+    return values[:, None] if values.ndim == 1 else values

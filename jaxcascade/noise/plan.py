@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .. import checks, limits
 from ..dynamics.green import by_wavefront, delivered, fixed_grid
-from ..dynamics.grids import graded, pace, padded, padded_pulses
+from ..dynamics.grids import graded, pace, padded, padded_pulses, very_roomy
 from ..dynamics.methods import Method, Wavefront
 from ..dynamics.simulate import simulate
 from ..model.fidelity import fidelity
@@ -66,11 +66,11 @@ class Planner:
         widths = np.diff(edges)
         error += bias_per_step2 * (widths**3).sum() / widths.sum()
 
-        grid = padded(edges, _size(len(edges)))
+        grid = padded(edges, very_roomy(len(edges)))
         weights = None
         if controlled and noise is not None:
             coarse = self._grid(0.0)[0]
-            weights = sensitivity(self._experiment(padded(coarse, _size(len(coarse)))), grid)
+            weights = sensitivity(self._experiment(padded(coarse, very_roomy(len(coarse)))), grid)
         experiment = self._experiment(
             grid,
             noise=noise,
@@ -118,14 +118,9 @@ class Planner:
 
     def _error_without_noise(self, edges: Float[np.ndarray, "edges"]) -> float:
         limits.require("steps × nodes", len(edges) * 2 * self.protocol.modes, limits.PULSE_VALUES)
-        grid = checks.as_array(padded(edges, _size(len(edges))))
+        grid = checks.as_array(padded(edges, very_roomy(len(edges))))
         fast = _fast_fidelity(self._pulses, self.protocol.network, self.protocol.target, grid)
         return abs(float(fast) - self.nominal)
-
-
-def _size(count: int) -> int:
-    """A padded length. A study loops over the used steps only, so sizes can lie far apart."""
-    return next(2**k for k in (7, 9, 11, *range(13, 32)) if count <= 2**k)
 
 
 @jax.jit

@@ -13,7 +13,7 @@ _LOSSES = (0.002, 0.01, 0.02, 0.05, 0.1)
 
 
 def draw(quick: bool, progress: bool) -> Drawn:
-    sizes = (2, 4, 8) if quick else (1, 2, 4, 8, 16, 32)
+    sizes = (2, 4) if quick else (1, 2, 4, 8, 16, 32)
     targets = {"Hadamard": jc.unitaries.hadamard, "swap": jc.unitaries.swap}
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained", sharey=True)
     rows = []
@@ -23,7 +23,7 @@ def draw(quick: bool, progress: bool) -> Drawn:
         for loss, marker, colour in zip(_LOSSES, "osD^v", jc.plot.COLOURS, strict=False):
             network = jc.Network(circulator_loss=loss)
             fidelities = [float(jc.simulate(p, network=network).fidelity) for p in protocols]
-            ax.semilogy(sizes, fidelities, marker, ms=5, color=colour, label=f"$p$ = {loss:g}")
+            ax.plot(sizes, fidelities, marker, ms=5, color=colour, label=f"$p$ = {loss:g}")
             ax.plot(smooth, _estimate(loss, smooth), "--", lw=1, color=colour)
             rows += [
                 {
@@ -36,10 +36,11 @@ def draw(quick: bool, progress: bool) -> Drawn:
                 for n, f in zip(sizes, fidelities, strict=True)
             ]
         ax.plot([], [], "k--", lw=1, label="$0.999\\,(1 - p)^{2N}$")
-        ax.set_xlabel(MODES)
+        ax.axhline(0.5, color="0.8", lw=0.8, zorder=0)
+        ax.set(xlabel=MODES, xticks=sizes)
         title(ax, f"({letter}) {name}")
-    axes[0].set_ylabel("fidelity $F$")
-    axes[0].legend(frameon=False, fontsize="small")
+    axes[0].set(ylabel="fidelity $F$", ylim=(0, 1.02))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return figure, rows
 
 

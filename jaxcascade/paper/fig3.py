@@ -1,5 +1,7 @@
 """Figure 3: the shortest duration against N, and the best δ."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -15,8 +17,8 @@ _TARGETS = {
 
 
 def draw(quick: bool, progress: bool) -> Drawn:
-    sizes = (2, 4, 8) if quick else (1, 2, 4, 8, 12, 16, 24, 32)
-    deltas = (0, 0.41, 2) if quick else (0, 0.02, 0.05, 0.1, 0.2, 0.41, 0.7, 1, 1.5, 2)
+    sizes = (2, 4) if quick else (1, 2, 4, 8, 12, 16, 24, 32)
+    deltas = (0, 0.41, 1, 2) if quick else (0, 0.02, 0.05, 0.1, 0.2, 0.41, 0.7, 1, 1.5, 2)
     cases = [("transfer", n, delta) for n in sizes for delta in deltas]
     cases += [
         (name, n, 2)
@@ -26,12 +28,14 @@ def draw(quick: bool, progress: bool) -> Drawn:
     ]
     rows = []
     for name, modes, delta in steps(cases, "fig3", progress):
-        protocol = jc.design(_TARGETS[name](modes), 0.99, delta=delta, tau=1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jc.Notice)  # the table gives the fidelity reached
+            protocol = jc.design(_TARGETS[name](modes), 0.99, delta=delta, tau=1)
         facts = {"duration": float(protocol.duration), "fidelity": protocol.fidelity}
         rows.append({"panel": "a, b", "unitary": name, "modes": modes, "delta": delta} | facts)
 
     def select(**wanted: object) -> list[dict]:
-        return [row for row in rows if wanted.items() <= row.items()]
+        return [row for row in rows if wanted.items() <= row.items() and row["fidelity"] >= 0.99]
 
     figure, axes = plt.subplot_mosaic(
         [["a", "b"], ["c", "c"]], figsize=(10, 7.5), layout="constrained"
@@ -59,13 +63,15 @@ def draw(quick: bool, progress: bool) -> Drawn:
     for modes, marker, colour in zip(
         sizes[::-1][:: 1 if quick else 2], "os^D", jc.plot.COLOURS, strict=False
     ):
-        durations = [row["duration"] for row in select(unitary="transfer", modes=modes)]
-        axes["b"].plot(deltas, durations, marker=marker, ms=4, color=colour, label=f"$N$ = {modes}")
-    axes["b"].axvline(0.41, color="k", ls=":", lw=1, label="the paper's best at $N$ = 32")
+        points = np.array(
+            [(row["delta"], row["duration"]) for row in select(unitary="transfer", modes=modes)]
+        )
+        axes["b"].plot(*points.T, marker=marker, ms=4, color=colour, label=f"$N$ = {modes}")
+    axes["b"].axvline(0.41, color="k", ls=":", lw=1, label="paper: best for $N$ = 32")
     axes["b"].set(xlabel=r"spread of the emitters $\delta$", ylabel=DURATION, ylim=(0, None))
     title(axes["b"], r"(b) transfer against $\delta$")
     for panel in "ab":
-        axes[panel].legend(frameon=False, fontsize="small")
+        axes[panel].legend(edgecolor="none", framealpha=1, fontsize="small", loc="upper left")
 
     run = jc.simulate(jc.design(jc.unitaries.haar(8), 0.99, tau=1), times=600)
     jc.plot.pulses(run, axes["c"], modulus=False)

@@ -22,7 +22,7 @@ def draw(quick: bool, progress: bool) -> Drawn:
     )
     rows = _rows("a", "Hadamard", protocol, study)
 
-    sizes, samples = ((2, 4, 8), 100) if quick else ((2, 4, 8, 16, 32), 400)
+    sizes, samples = ((2, 4), 100) if quick else ((2, 4, 8, 16, 32), 400)
     for name, target, style in (
         ("transfer", jc.unitaries.identity, {"ls": "-", "marker": "o", "mfc": "none", "ms": 8}),
         ("Hadamard", jc.unitaries.hadamard, {"ls": "--", "marker": "s", "ms": 3}),

@@ -12,7 +12,7 @@ from ..model.protocol import Protocol, required
 
 
 def transfer(source: Simulation | Protocol, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """G_BA on the first axes and U on the second, each as its real part beside its imaginary part."""
+    """G_BA on the first axes and U on the second, real parts beside imaginary parts."""
     run = source if isinstance(source, Simulation) else simulate(source)
     achieved, target = np.asarray(run.transfer), np.asarray(required(run.protocol.target))
     if axes is None:

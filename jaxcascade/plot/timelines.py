@@ -58,7 +58,7 @@ def pulses(
 
 
 def waveforms(exported: Waveforms, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """I (solid) and Q (dashed) as the generator holds them: A on the first axes, B on the second."""
+    """I (solid) and Q (dashed) as the generator holds them: register A, then B."""
     if axes is None:
         axes = plt.subplots(2, 1, figsize=(7, 5.5), layout="constrained")[1]
     edges = np.arange(len(exported.iq) + 1) / exported.device.sample_rate_gsps

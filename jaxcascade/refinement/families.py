@@ -45,7 +45,7 @@ class Logistic(eqx.Module):
     intervals: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def begin(self, task: Task) -> tuple[Ansatz, Point, list[Protocol]]:
-        """The ansatz, its first point, and finished protocols that the result must not fall below."""
+        """The ansatz, its first point, and protocols that the result must not fall below."""
         start = task.start or plain_start(task, np.asarray(task.network.max_coupling, float))
         known = {} if start.report is None else start.report.parameters
         if not {"delta", "tau", "center"} <= known.keys():

@@ -76,7 +76,7 @@ class Freeform(eqx.Module):
         )
 
     def begin(self, task: Task) -> tuple[Ansatz, Point, list[Protocol]]:
-        """The ansatz, its first point, and finished protocols that the result must not fall below."""
+        """The ansatz, its first point, and protocols that the result must not fall below."""
         bounds = np.asarray(self.bounded(task.network, task.modes).max_coupling, float)
         detunings = np.asarray(task.network.detunings, float)
         if len(task.targets) > 1:

@@ -19,6 +19,7 @@ from ..noise.random import seed_words
 from ..noise.study import robustness
 from ..progress import progress_bar
 from ..synthesis.batch import as_targets, replay_many
+from ..synthesis.carriers import within_bounds
 from . import families, freeform
 from .families import EmitterFamily, Logistic
 from .freeform import Freeform
@@ -230,8 +231,10 @@ def _finish(search: Search, goal: float | None, validation: dict, stopped: bool)
     assert best is not None
     if best.point is not None:
         details = search.lagrangian.ansatz.describe(best.point.shape)
-    else:
-        details = {}
+    else:  # nothing beat the start
+        details = {
+            "parameters": task.start.report.parameters if task.start and task.start.report else {}
+        }
     batch = best.pulses
     if len(batch) > 1:
         reports = [Report(*pair) for pair in replay_many(batch, task.targets, task.network)]
@@ -264,4 +267,5 @@ def _in_phase(pulses: Pulses, task: Task) -> Pulses:
     overlap = np.vdot(task.targets[0], np.asarray(simulate(pulses, network=task.network).transfer))
     times, couplings = on_host(pulses)
     turn = np.sign(overlap.conjugate() if couplings.imag.any() else overlap.real) or 1
-    return Pulses(times, couplings * np.repeat([1, turn], task.modes))
+    peaks = np.maximum(np.abs(couplings).max(axis=0), 1e-3)
+    return Pulses(times, within_bounds(couplings * np.repeat([1, turn], task.modes), peaks))

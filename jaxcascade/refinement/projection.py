@@ -23,7 +23,7 @@ def within_limits(
     """
     dtype = jax.dtypes.canonicalize_dtype(float)
     widths = np.diff(times.astype(dtype).astype(float))[:, None]
-    swings = max_slew * widths * (1 - 1e-7) - 4 * np.finfo(dtype).eps
+    swings = max_slew * widths * (1 - 1e-7) - 16 * np.finfo(dtype).eps
     couplings = couplings.astype(complex)
     for _ in range(_SWEEPS):
         # Draw together the samples of each steep interval: the even ones, then the odd ones.

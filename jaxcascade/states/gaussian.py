@@ -44,8 +44,8 @@ class GaussianState(eqx.Module):
                 raise InputError("the covariance is not symmetric")
             if np.linalg.eigvalsh(matrix + 1j * _symplectic_form(size // 2)).min() < -slack:
                 raise InputError(
-                    f"the covariance breaks the uncertainty relation: with hbar = {self.hbar:g} the "
-                    f"vacuum has {self.hbar / 2:g} on the diagonal, in the order x₁…x_M, p₁…p_M"
+                    f"the covariance breaks the uncertainty relation: with hbar = {self.hbar:g} "
+                    f"the vacuum has {self.hbar / 2:g} on the diagonal, in the order x₁…x_M, p₁…p_M"
                 )
 
     @classmethod

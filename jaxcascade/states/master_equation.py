@@ -80,7 +80,8 @@ def to_qutip(
     >>> from jaxcascade import design
     >>> link = to_qutip(design([[1.0]]), levels=2)
     >>> start, count = link.fock([1]), link.b[0].dag() * link.b[0]
-    >>> run = qutip.mesolve(link.hamiltonian, start, link.times, link.collapse, options=link.options)
+    >>> terms = link.hamiltonian, start, link.times, link.collapse
+    >>> run = qutip.mesolve(*terms, options=link.options)
     >>> round(qutip.expect(count, run.final_state), 3)
     0.99
     """
@@ -90,15 +91,9 @@ def to_qutip(
     modes, network = protocol.modes, protocol.network
     lowering = _lowering(qutip, 2 * modes, checks.whole("levels", levels, 2), excitations)
     times, couplings = on_host(protocol.pulses)
-    # QuTiP holds the end values of a coefficient, where pulses drop to zero.
-    gap = 1e-9 * max(np.abs(times).max(), 1)
-    knots, values = (
-        np.r_[times[0] - gap, times, times[-1] + gap],
-        np.pad(couplings, [(1, 1), (0, 0)]),
-    )
     emission = [
-        qutip.QobjEvo([c, qutip.coefficient(g.conj().copy(), tlist=knots, order=1)])
-        for c, g in zip(lowering, values.T, strict=True)
+        qutip.QobjEvo([c, _Coefficient(times, g.conj())])
+        for c, g in zip(lowering, couplings.T, strict=True)
     ]
     surviving = np.asarray(transmission(network, modes), float)
 
@@ -126,6 +121,17 @@ def to_qutip(
     options = {"max_step": 0.1, "nsteps": 10**8, "atol": 1e-10, "rtol": 1e-8}
     a, b = lowering[:modes], lowering[modes:]
     return MasterEquation(hamiltonian, collapse, a, b, times[[0, -1]], options, levels, excitations)
+
+
+@dataclass(frozen=True, eq=False)
+class _Coefficient:
+    """A pulse as a function. Given samples, QuTiP would form g g* there and interpolate that."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+    def __call__(self, t: float) -> complex:
+        return complex(np.interp(t, self.times, self.values, left=0, right=0))
 
 
 def _lowering(qutip: Any, nodes: int, levels: int, excitations: int | None) -> list[Any]:

@@ -153,7 +153,7 @@ def _search(
         before = trial.infidelity
         rising = fixed_tau is None and tau < _LONGEST_TAU
         if rising:
-            tau *= 2 if before > 10 * allowed else math.sqrt(2)
+            tau = round(tau * (2 if before > 10 * allowed else math.sqrt(2)), 2)
             trial = attempt(tau, spacing)
         if trial.infidelity > max(0.8 * before, allowed * 0.9):
             finer = attempt(tau, spacing / 2)
@@ -165,6 +165,11 @@ def _search(
             best = trial, tau, spacing
     trial, tau, spacing = best
     source = source_for(tau)
+    if duration is None and trial.infidelity >= allowed:
+        # The ceiling depends on the start too: a later one can spare the absorbers some clipping.
+        length = source.span[1] - source.starts[1]
+        later = problem.best_of_length(source, length, spacing)
+        trial = min(trial, later, key=lambda one: one.infidelity)
     if duration is None and trial.infidelity < allowed:
         trial = problem.shortest(source, trial, _aim(goal), spacing)
         # Leave room to end later, in case the judge is stricter than the recursion.
@@ -196,8 +201,8 @@ def _deliver(
         end = (trial.end_for(aim) if duration is None else None) or trial.times[-1]
         times = np.append(trial.times[trial.times < end], end)
         caught = resample(trial.times, trial.result.caught, times[-1:])[0]
-        turned = np.exp(-1j * offsets * (trial.times[:, None] - times[0]))
-        envelopes = resample(trial.times, trial.result.couplings * turned, times)
+        absorbers = trial.result.couplings[:, len(caught) :]
+        envelopes = resample(trial.times, np.hstack([trial.emitters, absorbers]), times)
         times, couplings = on_carriers(times, calibrated(envelopes, caught), carriers, spacing)
         pulses = Pulses(times - shift, within_bounds(couplings, problem.bounds))
         report = replay(pulses, problem.target, network, progress)

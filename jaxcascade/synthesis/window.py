@@ -20,6 +20,7 @@ class Trial:
     """One run of the recursion, on the host. Couplings are in each node's own frame."""
 
     times: Float[np.ndarray, "samples"]
+    emitters: Complex[np.ndarray, "samples modes"]  # as they were given
     result: Recursion
 
     @property
@@ -51,7 +52,8 @@ class Problem:
         times = source.grid(start, end, spacing)
         limits.require("pulse values", len(times) * len(self.bounds), limits.PULSE_VALUES)
         elapsed = times - start
-        emitters = source.values(times) * np.exp(1j * self.emitter_offsets * elapsed[:, None])
+        given = source.values(times)
+        emitters = given * np.exp(1j * self.emitter_offsets * elapsed[:, None])
         size = roomy(len(times))
         result = recurse(
             checks.as_array(padded(elapsed, size)),
@@ -61,7 +63,9 @@ class Problem:
             checks.as_array(self.floor),
             self.form,
         )
-        trial = Trial(times, jax.tree.map(lambda field: np.asarray(field)[: len(times)], result))
+        trial = Trial(
+            times, given, jax.tree.map(lambda field: np.asarray(field)[: len(times)], result)
+        )
         self.bar.update()
         return trial
 

@@ -1,0 +1,94 @@
+"""Whole commands, with an empty and a filled compilation cache; and other work than studies."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+import harness
+import jax
+
+import jaxcascade as jc
+
+STRENGTHS = "1e-5,3e-5,1e-4,3e-4,1e-3,3e-3,1e-2,3e-2"
+
+
+def commands(folder: Path) -> None:
+    def run(line: str, cache: str, cores: int | None = None) -> tuple[float, float, str]:
+        arguments = line.replace("FOLDER", str(folder)).split()
+        return harness.run_process(
+            "-m",
+            "jaxcascade",
+            *arguments,
+            cores=cores,
+            JAX_COMPILATION_CACHE_DIR=str(folder / cache),
+        )
+
+    study = "robustness FOLDER/4.npz -q --strength"
+    lines = {
+        "`--help`": "--help",
+        "design, N = 4": "design hadamard:4 -q --out FOLDER/4.npz",
+        "design, N = 8": "design haar:8 -q --out FOLDER/8.npz",
+        "design, N = 32": "design haar:32 -q",
+        "simulate, N = 4": "simulate FOLDER/4.npz -q",
+        "the paper's study, 24 × 10,000": f"{study} {STRENGTHS} --bandwidth 0.1,1,10 --samples 10000",
+        "a million realisations": f"{study} 1e-3 --bandwidth 1 --samples 1000000",
+        "six photons in eight modes": "photons FOLDER/8.npz -q --input 1,1,1,1,1,1,0,0 --channel-loss 0.1",
+    }
+    harness.heading("command", "cold, s", "cached, s", "peak MB")
+    for number, (name, line) in enumerate(lines.items()):
+        (cold, memory, _), (warm, _, _) = (run(line, f"cache{number}") for _ in range(2))
+        harness.row([name, round(cold, 1), round(warm, 1), round(memory)])
+
+    # The difference of two sizes leaves out the start, which no second core can shorten.
+    harness.heading("cores", "whole command, 4 million, s", "sampling alone, µs a run")
+    for cores in (1, None):
+        short = f"{study} 1e-3 --bandwidth 1 --samples 1000"
+        start = min(run(short, "cores", cores)[0] for _ in range(3))
+        whole = min(run(f"{short[:-4]}4000000", "cores", cores)[0] for _ in range(2))
+        harness.row([cores or "all", whole, (whole - start) / 4])
+
+
+def library() -> None:
+    harness.heading("work", "first call, s", "later calls, s")
+    targets = [jc.unitaries.haar(4, seed) for seed in range(1000)]
+    work = {
+        "design, N = 4": lambda: jc.design(targets[0]),
+        "design_many, 1,000 unitaries, N = 4": lambda: jc.design_many(targets)[0],
+    }
+    for modes in (4, 16):
+        protocol = jc.design(jc.unitaries.haar(modes))
+        for method in (jc.Wavefront(substeps=1), jc.Diffrax()):
+
+            def loss(
+                pulses: jc.Pulses, method: object = method, target: object = protocol.target
+            ) -> jax.Array:
+                return jc.fidelity(jc.transfer_matrix(pulses, method=method), target)
+
+            gradient = functools.partial(jax.jit(jax.grad(loss)), protocol.pulses)
+            work[f"one gradient, N = {modes}, {type(method).__name__}"] = gradient
+    for name, call in work.items():
+        jax.clear_caches()
+        harness.row([name, harness.timed(call)[0], harness.best_time(call, 2)])
+
+    protocol = jc.design(jc.unitaries.hadamard(4))
+    harness.heading("control variates, N = 4, Ω = 1", "variance of the mean falls by")
+    noise = jc.PulseNoise([1e-5, 1e-4, 1e-3], 1.0)
+    study = jc.robustness(protocol, noise, 20_000, control_variates=True)
+    for point in study.rows():
+        harness.row(
+            [f"ε = {point['strength']:g}", point["std"] ** 2 / 20_000 / point["stderr"] ** 2]
+        )
+
+
+def main() -> None:
+    # Before this process starts JAX, which on a GPU would take the memory that the commands need.
+    with tempfile.TemporaryDirectory() as folder:
+        commands(Path(folder))
+    jc.use_all_cores()
+    jax.config.update("jax_enable_x64", True)
+    library()
+    print(f"\n{harness.describe_machine()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""Timing and reporting for the benchmarks."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def describe_machine() -> str:
+    device = jax.devices()[0]
+    name = device.device_kind
+    if device.platform == "cpu" and Path("/proc/cpuinfo").exists():
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        name = next((line.partition(": ")[2] for line in lines if "model name" in line), name)
+        name += f", cores in use: {len(os.sched_getaffinity(0))}"
+    return f"{device.platform}: {name}; Python {platform.python_version()}, jax {jax.__version__}"
+
+
+def keep_to_one_core() -> None:
+    """SciPy and QuTiP use one core, so everyone gets one. Call it before JAX has run anything."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - start, result
+
+
+def best_time(work: Callable[[], Any], repeats: int = 3) -> float:
+    """The fastest of some runs: what the work costs when nothing else disturbs it."""
+    return min(timed(work)[0] for _ in range(repeats))
+
+
+def run_process(
+    *arguments: object, cores: int | None = None, **environment: str
+) -> tuple[float, float, str]:
+    """Seconds, peak memory in MB, and output of a fresh Python."""
+
+    def confine() -> None:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=confine if cores else None,
+    ) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    return (
+        time.perf_counter() - start,
+        usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
+        output,
+    )
+
+
+def heading(*columns: str) -> None:
+    print()
+    row(columns)
+    row(["---"] * len(columns))
+
+
+def row(cells: Sequence[object]) -> None:
+    texts = (
+        f"{float(f'{cell:.3g}'):,g}" if isinstance(cell, float) else str(cell) for cell in cells
+    )
+    print(f"| {' | '.join(texts)} |", flush=True)

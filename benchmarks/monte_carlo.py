@@ -1,0 +1,131 @@
+"""The noise study beside its peers, at equal accuracy.
+
+The paper's pulses at F = 0.99 under its noise, ε = 1e-3 and Ω = 1, in float64 on one core (or on
+the GPU, for the JAX rows, if there is one). Each method runs at its cheapest setting whose mean
+|ΔF| per realisation is at most 1e-4, and at its best batch size. Drawing the noise is counted, and
+so is all of `robustness`; compilation is not.
+"""
+
+import argparse
+import importlib.util
+from collections.abc import Callable
+
+import harness
+import jax
+import numpy as np
+import peers
+
+import jaxcascade as jc
+from jaxcascade import parallel
+from jaxcascade.dynamics.pieces import gauss_times
+from jaxcascade.dynamics.wavefront import bin_weight
+from jaxcascade.noise import processes, realisations
+from jaxcascade.noise.plan import Planner
+
+ACCURACY = 1e-4
+CASES = ("haar:2", "haar:4", "haar:16", "haar:32", "hadamard:4", "hadamard:16")
+
+
+def compare(name: str, contenders: dict[str, Callable]) -> None:
+    protocol, noise = jc.design(jc.load_target(name)), jc.PulseNoise(1e-3, 1.0)
+    modes = protocol.modes
+    experiment, steps, _ = Planner(protocol, None, jc.Wavefront()).plan(noise, 0, False)
+    judged = 16 if modes < 16 else 4
+    exact = jc.robustness(protocol, noise, judged, method="diffrax", chunk_size=4).samples
+
+    def error_of(transfers: np.ndarray) -> float:
+        return float(np.abs(jc.fidelity(transfers[:judged], protocol.target) - exact).mean())
+
+    samples = max(512, parallel.chunk_size(modes), 1_000_000 // modes**2)
+    first, study = harness.timed(lambda: jc.robustness(protocol, noise, samples))
+    ours = harness.best_time(lambda: jc.robustness(protocol, noise, samples))
+    print(f"\n{name}: T = {protocol.duration:.1f}, {steps} noise steps, {samples:,} realisations")
+    harness.heading("method", "setting", "mean abs ΔF", "compile, s", "µs a run", "times ours")
+
+    def report(method: str, setting: str, error: float, compiling: float, each: float) -> None:
+        cells = method, setting, f"{error:.0e}", round(max(compiling, 0), 1), each * 1e6
+        harness.row([*cells, each * samples / ours])
+
+    error = float(np.abs(study.samples[:judged] - exact).mean())
+    report("jaxcascade", "default", error, first - ours, ours / samples)
+    problem = _problem(protocol, experiment, steps)
+    for method, ladders in contenders.items():
+        passing = [
+            found for ladder in ladders(problem) if (found := _cheapest(ladder, judged, error_of))
+        ]
+        each, setting, error, compiling, solver = min(passing, key=lambda found: found[0])
+        if hasattr(solver, "lower"):
+            each = min(each, *(_per_run(solver, batch) for batch in _batches(modes)))
+        report(method, setting, error, compiling, each)
+    if importlib.util.find_spec("numba"):
+        run = _compiled_loop(experiment, steps)
+        first, transfers = harness.timed(run)
+        each = harness.best_time(run, 10) / len(transfers)
+        report("Numba loop", "noise not counted", error_of(transfers), first, each)
+
+
+def _problem(
+    protocol: jc.Protocol, experiment: realisations.Experiment, steps: int
+) -> peers.Problem:
+    edges, nodes = np.asarray(experiment.edges)[: steps + 1], 2 * protocol.modes
+    couplings, noise = np.asarray(protocol.pulses.couplings), experiment.noise
+
+    def draw(indices: np.ndarray) -> jax.Array:
+        keys = processes.pulse_keys(noise, experiment.seed, indices)
+        paths = processes.deviation(noise) * processes.unit_paths(
+            noise, gauss_times(edges), nodes, keys
+        )
+        middle, half_rise = paths.mean(axis=1), (paths[:, 1] - paths[:, 0]) * 3**0.5 / 2
+        return jax.numpy.stack([middle - half_rise, middle + half_rise], axis=1).transpose(
+            3, 0, 1, 2
+        )
+
+    times = np.asarray(protocol.pulses.times)
+    return peers.Problem(times, couplings.real if experiment.real else couplings, edges, draw)
+
+
+def _cheapest(ladder: peers.Ladder, judged: int, error_of: Callable) -> tuple | None:
+    indices = np.arange(judged, dtype=np.uint32)
+    for setting, solver in ladder:
+        first, transfers = harness.timed(lambda solver=solver: solver(indices))
+        if (error := error_of(transfers)) <= ACCURACY:
+            seconds = harness.best_time(lambda solver=solver: solver(indices), 2)
+            return seconds / judged, setting, error, first - seconds, solver
+    return None
+
+
+def _batches(modes: int) -> tuple[int, ...]:
+    if jax.default_backend() != "cpu":
+        return 256, parallel.chunk_size(modes, 1024 * modes**2)
+    return (64, 512) if modes < 16 else (1, 16)
+
+
+def _per_run(solver: peers.Solver, batch: int) -> float:
+    indices = np.arange(batch, dtype=np.uint32)
+    return harness.best_time(lambda: solver(indices)) / batch  # the first of them compiles
+
+
+def _compiled_loop(experiment: realisations.Experiment, steps: int) -> Callable[[], np.ndarray]:
+    import compiled_loop
+
+    paths = realisations.draw_paths(experiment, np.arange(compiled_loop.LANES, dtype=np.uint32))
+    weight = processes.deviation(experiment.noise) * bin_weight(np.diff(experiment.edges))
+    noisy = realisations.nominal_steps(experiment).couplings + (weight * paths.T).T.swapaxes(1, 2)
+    real, imag = (np.array(part[:steps], order="C") for part in (noisy.real, noisy.imag))
+    return lambda: np.moveaxis(compiled_loop.propagate(real, imag, not experiment.real), -1, 0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("targets", nargs="*", default=CASES)
+    targets = parser.parse_args().targets
+    harness.keep_to_one_core()
+    jax.config.update("jax_enable_x64", True)
+    print(harness.describe_machine())
+    contenders = peers.installed() | {"own RK4 in JAX": peers.own_rk4}
+    for name in targets:
+        compare(name, contenders)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,201 @@
+"""The noise study in other tools, each used as well as we know how.
+
+Every peer gets the same noisy pulses, is told where the noise jumps, and follows only the N columns
+that start in register A. The JAX peers that can do so use real arithmetic on a real problem.
+"""
+
+import dataclasses
+import importlib.util
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+Solver = Callable[[np.ndarray], Any]  # from realisation numbers to G_BA for each
+Ladder = Iterator[tuple[str, Solver]]  # settings of one method, from cheap to dear
+
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+SUBSTEPS = (1, 2, 3, 4, 6, 8)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    times: np.ndarray
+    couplings: np.ndarray  # evenly sampled, but for the last interval
+    edges: np.ndarray
+    draw: Callable[[np.ndarray], jax.Array]  # noise at both ends of each step: (batch, k, 2, nodes)
+
+    @property
+    def modes(self) -> int:
+        return self.couplings.shape[1] // 2
+
+    def generator(self, xp: Any, t: Any, start: Any, end: Any, noise: Any) -> Any:
+        """The dense M(t) in the step from `start` to `end`."""
+        times, couplings = xp.asarray(self.times), xp.asarray(self.couplings)
+        k = xp.minimum(xp.floor(t / self.times[1]).astype(int), len(times) - 2)
+        g = couplings[k] + (t - times[k]) / (times[k + 1] - times[k]) * (
+            couplings[k + 1] - couplings[k]
+        )
+        g = g + noise[0] + (t - start) / (end - start) * (noise[1] - noise[0])
+        return xp.outer(g, g.conj()) * self.heaviside
+
+    @cached_property
+    def heaviside(self) -> np.ndarray:
+        return np.tri(2 * self.modes) - np.eye(2 * self.modes) / 2
+
+
+def _batched(problem: Problem, one: Callable) -> Solver:
+    return jax.jit(lambda indices: jax.vmap(one)(problem.draw(indices)))
+
+
+def _fixed_steps(problem: Problem, step: Callable, substeps: int, noise: jax.Array) -> jax.Array:
+    def cross(state: jax.Array, piece: Any) -> tuple[jax.Array, None]:
+        start, width = piece[0], (piece[1] - piece[0]) / substeps
+
+        def slope(t: jax.Array, y: jax.Array) -> jax.Array:
+            return -problem.generator(jnp, t, *piece) @ y
+
+        return jax.lax.fori_loop(
+            0, substeps, lambda k, y: step(slope, start + k * width, width, y), state
+        ), None
+
+    start = jnp.eye(2 * problem.modes, problem.modes, dtype=problem.couplings.dtype)
+    return jax.lax.scan(cross, start, (problem.edges[:-1], problem.edges[1:], noise))[0][
+        problem.modes :
+    ]
+
+
+def _ladder_of_steps(problem: Problem, name: str, step: Callable) -> Ladder:
+    for substeps in SUBSTEPS:
+        yield (
+            f"{name}, {substeps} per noise step",
+            _batched(problem, partial(_fixed_steps, problem, step, substeps)),
+        )
+
+
+def dense_diffrax(problem: Problem) -> list[Ladder]:
+    """Fixed steps by diffrax's stepping interface: no error control, and no loop overhead."""
+
+    def step(solver: diffrax.AbstractSolver, slope: Callable, t: Any, width: Any, y: Any) -> Any:
+        term = diffrax.ODETerm(lambda t, y, _: slope(t, y))
+        state = solver.init(term, t, t + width, y, None)
+        return solver.step(term, t, t + width, y, None, state, made_jump=True)[0]
+
+    solvers = diffrax.Tsit5(), diffrax.Bosh3()
+    return [_ladder_of_steps(problem, type(s).__name__, partial(step, s)) for s in solvers]
+
+
+def own_rk4(problem: Problem) -> list[Ladder]:
+    """No library: the twenty lines of JAX that one might write instead."""
+
+    def step(slope: Callable, t: Any, h: Any, y: Any) -> Any:
+        k1 = slope(t, y)
+        k2 = slope(t + h / 2, y + h / 2 * k1)
+        k3 = slope(t + h / 2, y + h / 2 * k2)
+        return y + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(t + h, y + h * k3))
+
+    return [_ladder_of_steps(problem, "RK4", step)]
+
+
+def dynamiqs(problem: Problem) -> list[Ladder]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import dynamiqs as dq
+
+    edges, modes = jnp.asarray(problem.edges), problem.modes
+
+    def one(tolerance: float, noise: jax.Array) -> jax.Array:
+        def hamiltonian(t: jax.Array) -> Any:
+            k = jnp.clip(jnp.searchsorted(edges, t, side="right") - 1, 0, len(noise) - 1)
+            return dq.asqarray(-1j * problem.generator(jnp, t, edges[k], edges[k + 1], noise[k]))
+
+        result = dq.sepropagator(
+            dq.timecallable(hamiltonian, discontinuity_ts=edges[1:-1]),
+            edges[np.array([0, -1])],
+            method=dq.method.Tsit5(rtol=tolerance, atol=tolerance),
+            save_propagators=False,
+            progress_meter=False,
+        )
+        return result.final_propagator.to_jax()[modes:, :modes]
+
+    return [
+        ((f"sepropagator, tolerance {t:g}", _batched(problem, partial(one, t))) for t in TOLERANCES)
+    ]
+
+
+def _one_by_one(problem: Problem, cross: Callable) -> Solver:
+    draw = jax.jit(problem.draw)
+
+    def solve(indices: np.ndarray) -> np.ndarray:
+        results = []
+        for noise in np.asarray(draw(indices)):
+            state = np.eye(2 * problem.modes, problem.modes, dtype=problem.couplings.dtype)
+            for (start, end), ends in zip(itertools.pairwise(problem.edges), noise, strict=True):
+                state = cross(state, start, end, ends)
+            results.append(state[problem.modes :])
+        return np.array(results)
+
+    return solve
+
+
+def scipy(problem: Problem) -> list[Ladder]:
+    def cross(tolerance: float, state: np.ndarray, start: float, end: float, noise: Any) -> Any:
+        def slope(t: float, y: np.ndarray) -> np.ndarray:
+            return (-problem.generator(np, t, start, end, noise) @ y.reshape(state.shape)).ravel()
+
+        solution = solve_ivp(
+            slope,
+            (start, end),
+            state.ravel(),
+            rtol=tolerance,
+            atol=tolerance,
+            first_step=end - start,
+        )
+        return solution.y[:, -1].reshape(state.shape)
+
+    return [
+        ((f"RK45, tolerance {t:g}", _one_by_one(problem, partial(cross, t))) for t in TOLERANCES)
+    ]
+
+
+def qutip(problem: Problem) -> list[Ladder]:
+    import qutip as qt
+
+    def settings(tolerance: float) -> Solver:
+        piece = [problem.edges[0], problem.edges[1], np.zeros((2, 1))]
+        hamiltonian = qt.QobjEvo(
+            lambda t: qt.Qobj(-1j * problem.generator(np, min(t, piece[1]), *piece), copy=False)
+        )
+        options = {
+            "method": "dop853",
+            "rtol": tolerance,
+            "atol": tolerance,
+            "normalize_output": False,
+        }
+        solver = qt.SESolver(
+            hamiltonian, options=options | {"first_step": np.diff(problem.edges).max()}
+        )
+
+        def cross(state: np.ndarray, start: float, end: float, noise: Any) -> np.ndarray:
+            piece[:] = start, end, noise
+            solver.start(qt.Qobj(state), start)
+            return solver.step(end).full()
+
+        return _one_by_one(problem, cross)
+
+    return [((f"SESolver, tolerance {t:g}", settings(t)) for t in TOLERANCES)]
+
+
+def installed() -> dict[str, Callable[[Problem], list[Ladder]]]:
+    peers = {"diffrax, dense": dense_diffrax, "dynamiqs": dynamiqs, "SciPy": scipy, "QuTiP": qutip}
+    missing = [name for name in ("dynamiqs", "QuTiP") if not importlib.util.find_spec(name.lower())]
+    if missing:
+        print(f"Not installed: {', '.join(missing)}. pip install '.[benchmarks]' brings them.")
+    return {name: peer for name, peer in peers.items() if name not in missing}

@@ -1,0 +1,85 @@
+import contextlib
+import json
+
+import jax
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import jaxcascade as jc
+from jaxcascade.cli import main
+
+
+@pytest.fixture(scope="session")
+def designed():
+    """A complex unitary with no symmetry, so that no transpose or conjugate can hide."""
+    return jc.design(jc.unitaries.haar(2, seed=3))
+
+
+@pytest.fixture(scope="session")
+def hadamard():
+    return jc.design(jc.unitaries.hadamard(2))
+
+
+@pytest.fixture(scope="session")
+def messy():
+    """Random complex pulses at uneven times, on a network with every imperfection."""
+    return random_protocol(0)
+
+
+def random_protocol(seed, modes=2, samples=9):
+    random = np.random.default_rng(seed)
+    shape = samples, 2 * modes
+    couplings = random.uniform(0.2, 1, shape) * np.exp(
+        1j * np.cumsum(random.normal(size=shape), axis=0)
+    )
+    network = jc.Network(
+        detunings=random.uniform(-1, 1, 2 * modes),
+        decay=random.uniform(0.01, 0.1, 2 * modes),
+        channel_loss=random.uniform(0.05, 0.3),
+        circulator_loss=random.uniform(0.02, 0.1),
+    )
+    pulses = jc.Pulses(np.cumsum(random.uniform(0.2, 0.8, samples)), couplings)
+    return jc.Protocol(pulses, jc.unitaries.haar(modes, seed), network)
+
+
+@pytest.fixture
+def make_protocol():
+    return random_protocol
+
+
+@pytest.fixture
+def compilations():
+    """A context that lists the programs which JAX lowers inside it."""
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listen(event, seconds, **details):
+            if event.endswith("jaxpr_to_mlir_module_duration"):
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command line in a scratch folder. With --json, the parsed output is `.data`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        arguments = line.split() if isinstance(line, str) else line
+        result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        if "--json" in arguments and status != 2:
+            result.data = json.loads(result.stdout)
+        return result
+
+    return run

@@ -1,0 +1,194 @@
+"""The core under jit, vmap and grad, in float32, and lowered for a GPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+
+import jaxcascade as jc
+from jaxcascade import parallel
+from jaxcascade.noise.plan import Planner
+from jaxcascade.noise.realisations import nominal_steps
+from jaxcascade.noise.study import run_chunk
+
+both = pytest.mark.parametrize("method", ["diffrax", "wavefront"])
+TIMES = np.linspace(0, 24, 161)
+
+
+def central_difference(function, x, step=1e-5):
+    return (function(x + step) - function(x - step)) / (2 * step)
+
+
+@both
+def test_gradient_with_progress_on_matches_finite_differences_of_scipy(method, messy):
+    """One direction at a time: couplings, times, and each field of the network."""
+    random = np.random.default_rng(1)
+    push = random.normal(size=(9, 4)) + 1j * random.normal(size=(9, 4))
+    times, couplings = np.asarray(messy.pulses.times), np.asarray(messy.pulses.couplings)
+    fields = reference.fields(messy.network)
+
+    def moved(x):
+        network = fields | {
+            "detunings": fields["detunings"] * (1 + x[2]),
+            "decay": fields["decay"] * (1 + x[3]),
+            "channel_loss": fields["channel_loss"] + x[4],
+            "circulator_loss": fields["circulator_loss"] + x[5],
+        }
+        return jc.Protocol(
+            jc.Pulses(times * (1 + x[1]), couplings + x[0] * push),
+            messy.target,
+            jc.Network(**network),
+        )
+
+    gradient = jax.jit(
+        jax.grad(lambda x: jc.simulate(moved(x), method=method, progress=True).fidelity)
+    )
+    expected = [
+        central_difference(lambda s, axis=axis: reference.replay(moved(s * axis))[1], 0)
+        for axis in np.eye(6)
+    ]
+    np.testing.assert_allclose(gradient(np.zeros(6)), expected, atol=1e-7)
+
+
+def test_progress_inside_jit_with_nothing_traced(messy):
+    inside = jax.jit(lambda: jc.simulate(messy, progress=True, times=3).fidelities[-1])()
+    assert inside == pytest.approx(reference.replay(messy)[1], abs=1e-8)
+
+
+@both
+def test_gradient_at_all_zero_pulses_alone_and_batched(method):
+    def loss(x):
+        green = jc.simulate(jc.Pulses([0, 1, 2], x), method=method).green
+        return jc.fidelity(green[1:], np.eye(1)) + jnp.abs(green[0, 0]) ** 2
+
+    gradient = jax.jit(jax.grad(loss))
+    np.testing.assert_array_equal(gradient(np.zeros((3, 2))), 0)
+    batch = jax.vmap(gradient)(np.stack([np.zeros((3, 2)), np.full((3, 2), 0.5)]))
+    np.testing.assert_array_equal(batch[0], 0)
+    # With g = s throughout, the loss is (4 s⁴ + 1) exp(−2 s²).
+    exact = central_difference(lambda s: (4 * s**4 + 1) * np.exp(-2 * s**2), 0.5)
+    assert batch[1].sum() == pytest.approx(exact, abs=1e-7)
+
+
+def designed_fidelity(center, target, floor=1e-4, form="explicit"):
+    emitters = jax.vmap(jc.LogisticEmitters(2, center=center))(TIMES)
+    pulses = jc.dark_state(TIMES, emitters, target, floor=floor, form=form)
+    return jc.fidelity(jc.transfer_matrix(pulses), target)
+
+
+@pytest.mark.parametrize("form", ["explicit", "implicit"])
+def test_recursion_under_vmap_and_grad(form):
+    targets = np.stack([jc.unitaries.haar(2, 1), jc.unitaries.swap(2), jc.unitaries.identity(2)])
+    both_of = jax.jit(
+        jax.vmap(jax.value_and_grad(lambda *x: designed_fidelity(*x, form)), (None, 0, None))
+    )
+    # Without a floor the first instant is 0/0, and for the swap the field starts from zero too.
+    for floor in (1e-4, 0.0):
+        values, slopes = both_of(5.0, targets, floor)
+        assert (values > 0.985).all()
+        np.testing.assert_allclose(
+            slopes,
+            central_difference(lambda c, f=floor: both_of(c, targets, f)[0], 5.0, 1e-6),
+            atol=1e-7,
+        )
+    assert np.isfinite(both_of(3000.0, targets, 0.0)[1]).all()  # emitters that underflow to zero
+
+
+def test_gradient_through_noisy_runs(messy):
+    noise = jc.PulseNoise(1e-2, 1.0, complex=True), jc.StaticErrors(gain=0.1, detuning=0.1)
+
+    @jax.jit
+    @jax.value_and_grad
+    def mean(scale):
+        pulses = jc.Pulses(messy.pulses.times * scale, messy.pulses.couplings * scale)
+        protocol = jc.Protocol(pulses, messy.target, messy.network)
+        return jc.noisy_fidelities(
+            protocol, noise, np.arange(4), method=jc.Wavefront(substeps=2)
+        ).mean()
+
+    assert mean(1.0)[1] == pytest.approx(
+        central_difference(lambda s: float(mean(s)[0]), 1.0), abs=1e-7
+    )
+
+
+def test_new_values_compile_nothing(make_protocol, compilations):
+    def work(seed):
+        protocol = make_protocol(seed)
+        jc.simulate(protocol)
+        jc.simulate(protocol, method=jc.Wavefront(substeps=2))
+        jc.robustness(protocol, jc.PulseNoise(1e-3 / seed, 1.0 * seed), 32, seed)
+        jc.design(jc.unitaries.haar(2, 3) * 1j**seed, network=jc.Network(channel_loss=0.1 * seed))
+
+    with compilations() as first:
+        work(1)
+        jax.jit(lambda x: x + 1)(1.0)
+    with compilations() as second:
+        work(2)
+    assert first
+    assert second == []
+
+
+def test_float32_agrees_with_float64_at_32_modes():
+    target, times = jc.unitaries.haar(32), np.linspace(0, 130, 1024)
+    emitters = np.repeat((1 + np.exp(5 - times))[:, None] ** -0.5, 32, axis=1)
+    couplings = np.asarray(jc.dark_state(times, emitters, target).couplings)
+
+    def results():
+        protocol = jc.Protocol(jc.Pulses(times, couplings), target)
+        method = jc.Wavefront(substeps=1)
+        noisy = jc.noisy_fidelities(protocol, jc.PulseNoise(1e-4, 1.0), np.arange(2), method=method)
+        return (
+            jc.simulate(protocol).transfer,
+            jc.transfer_matrix(protocol.pulses, method=method),
+            noisy,
+        )
+
+    double = results()
+    with jax.enable_x64(False):
+        single = results()
+    assert [part.dtype for part in single] == [np.complex64, np.complex64, np.float32]
+    assert reference.fidelity(np.asarray(double[0]), target) > 0.99
+    for rough, fine in zip(single, double, strict=True):
+        np.testing.assert_allclose(rough, fine, atol=1e-4)
+
+
+def test_float32_designs_and_says_what_is_beyond_it():
+    with jax.enable_x64(False):
+        protocol = jc.design(jc.unitaries.haar(2), 0.999)
+        assert protocol.pulses.couplings.dtype == np.complex64
+        with pytest.raises(jc.InputError, match="beyond float32"):
+            jc.design(np.eye(2), 0.999999)
+    assert np.abs(np.asarray(protocol.pulses.couplings, complex)).max() <= 1
+    assert reference.replay(protocol)[1] == pytest.approx(protocol.fidelity, abs=1e-5)
+
+
+def assert_stays_on_the_gpu(jitted, *arguments):
+    text = jitted.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not re.findall(r"callback|infeed|outfeed|stablehlo\.(?:send|recv)|xla_cpu", text)
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert all("HIGHEST" in line for line in products)  # anything less may run in TF32
+
+
+@both
+def test_simulation_and_its_gradient_lower_for_cuda(method, messy):
+    def loss(pulses):
+        return jc.simulate(pulses, messy.target, network=messy.network, method=method).fidelity
+
+    assert_stays_on_the_gpu(jax.jit(jax.value_and_grad(loss)), messy.pulses)
+
+
+def test_recursion_lowers_for_cuda():
+    assert_stays_on_the_gpu(jax.jit(jax.grad(designed_fidelity)), 5.0, np.eye(2))
+
+
+@pytest.mark.parametrize("method", [jc.Diffrax(), jc.Wavefront()], ids=["diffrax", "wavefront"])
+def test_the_sharded_study_lowers_for_cuda(method, messy):
+    planner = Planner(messy, jc.StaticErrors(gain=0.1, skew=0.1), method)
+    experiment = planner.plan(jc.PulseNoise(1e-3, 1.0), 0, False).experiment
+    program = parallel.compiled(run_chunk, jax.sharding.Mesh(jax.devices(), "devices"))
+    shared = experiment, nominal_steps(experiment), method
+    assert_stays_on_the_gpu(program, shared, np.zeros((2, 16), np.uint32), np.int32(2))

@@ -9,7 +9,8 @@ import jax
 
 import jaxcascade as jc
 
-STRENGTHS = "1e-5,3e-5,1e-4,3e-4,1e-3,3e-3,1e-2,3e-2"
+SWEEP = "1e-5,3e-5,1e-4,3e-4,1e-3,3e-3,1e-2,3e-2 --bandwidth 0.1,1,10"
+PHOTONS = "--input 1,1,1,1,1,1,0,0 --channel-loss 0.1"
 
 
 def commands(folder: Path) -> None:
@@ -30,9 +31,9 @@ def commands(folder: Path) -> None:
         "design, N = 8": "design haar:8 -q --out FOLDER/8.npz",
         "design, N = 32": "design haar:32 -q",
         "simulate, N = 4": "simulate FOLDER/4.npz -q",
-        "the paper's study, 24 × 10,000": f"{study} {STRENGTHS} --bandwidth 0.1,1,10 --samples 10000",
+        "the paper's study, 24 × 10,000": f"{study} {SWEEP} --samples 10000",
         "a million realisations": f"{study} 1e-3 --bandwidth 1 --samples 1000000",
-        "six photons in eight modes": "photons FOLDER/8.npz -q --input 1,1,1,1,1,1,0,0 --channel-loss 0.1",
+        "six photons in eight modes": f"photons FOLDER/8.npz -q {PHOTONS}",
     }
     harness.heading("command", "cold, s", "cached, s", "peak MB")
     for number, (name, line) in enumerate(lines.items()):

@@ -36,7 +36,7 @@ def compare(name: str, contenders: dict[str, Callable]) -> None:
     def error_of(transfers: np.ndarray) -> float:
         return float(np.abs(jc.fidelity(transfers[:judged], protocol.target) - exact).mean())
 
-    samples = max(512, parallel.chunk_size(modes), 1_000_000 // modes**2)
+    samples = max(parallel.chunk_size(modes), 2**19 // modes**2)
     first, study = harness.timed(lambda: jc.robustness(protocol, noise, samples))
     ours = harness.best_time(lambda: jc.robustness(protocol, noise, samples))
     print(f"\n{name}: T = {protocol.duration:.1f}, {steps} noise steps, {samples:,} realisations")
@@ -49,11 +49,8 @@ def compare(name: str, contenders: dict[str, Callable]) -> None:
     error = float(np.abs(study.samples[:judged] - exact).mean())
     report("jaxcascade", "default", error, first - ours, ours / samples)
     problem = _problem(protocol, experiment, steps)
-    for method, ladders in contenders.items():
-        passing = [
-            found for ladder in ladders(problem) if (found := _cheapest(ladder, judged, error_of))
-        ]
-        each, setting, error, compiling, solver = min(passing, key=lambda found: found[0])
+    for method, ladder in contenders.items():
+        each, setting, error, compiling, solver = _cheapest(ladder(problem), judged, error_of)
         if hasattr(solver, "lower"):
             each = min(each, *(_per_run(solver, batch) for batch in _batches(modes)))
         report(method, setting, error, compiling, each)
@@ -84,20 +81,20 @@ def _problem(
     return peers.Problem(times, couplings.real if experiment.real else couplings, edges, draw)
 
 
-def _cheapest(ladder: peers.Ladder, judged: int, error_of: Callable) -> tuple | None:
+def _cheapest(ladder: peers.Ladder, judged: int, error_of: Callable) -> tuple:
     indices = np.arange(judged, dtype=np.uint32)
     for setting, solver in ladder:
         first, transfers = harness.timed(lambda solver=solver: solver(indices))
         if (error := error_of(transfers)) <= ACCURACY:
             seconds = harness.best_time(lambda solver=solver: solver(indices), 2)
             return seconds / judged, setting, error, first - seconds, solver
-    return None
+    raise RuntimeError(f"not even {setting} is accurate enough")
 
 
 def _batches(modes: int) -> tuple[int, ...]:
     if jax.default_backend() != "cpu":
         return 256, parallel.chunk_size(modes, 1024 * modes**2)
-    return (64, 512) if modes < 16 else (1, 16)
+    return (64, 512) if modes < 16 else (1, 256 // modes)
 
 
 def _per_run(solver: peers.Solver, batch: int) -> float:

@@ -80,7 +80,7 @@ def _ladder_of_steps(problem: Problem, name: str, step: Callable) -> Ladder:
         )
 
 
-def dense_diffrax(problem: Problem) -> list[Ladder]:
+def dense_diffrax(problem: Problem) -> Ladder:
     """Fixed steps by diffrax's stepping interface: no error control, and no loop overhead."""
 
     def step(solver: diffrax.AbstractSolver, slope: Callable, t: Any, width: Any, y: Any) -> Any:
@@ -88,11 +88,10 @@ def dense_diffrax(problem: Problem) -> list[Ladder]:
         state = solver.init(term, t, t + width, y, None)
         return solver.step(term, t, t + width, y, None, state, made_jump=True)[0]
 
-    solvers = diffrax.Tsit5(), diffrax.Bosh3()
-    return [_ladder_of_steps(problem, type(s).__name__, partial(step, s)) for s in solvers]
+    return _ladder_of_steps(problem, "Tsit5", partial(step, diffrax.Tsit5()))
 
 
-def own_rk4(problem: Problem) -> list[Ladder]:
+def own_rk4(problem: Problem) -> Ladder:
     """No library: the twenty lines of JAX that one might write instead."""
 
     def step(slope: Callable, t: Any, h: Any, y: Any) -> Any:
@@ -101,10 +100,10 @@ def own_rk4(problem: Problem) -> list[Ladder]:
         k3 = slope(t + h / 2, y + h / 2 * k2)
         return y + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(t + h, y + h * k3))
 
-    return [_ladder_of_steps(problem, "RK4", step)]
+    return _ladder_of_steps(problem, "RK4", step)
 
 
-def dynamiqs(problem: Problem) -> list[Ladder]:
+def dynamiqs(problem: Problem) -> Ladder:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import dynamiqs as dq
@@ -125,9 +124,9 @@ def dynamiqs(problem: Problem) -> list[Ladder]:
         )
         return result.final_propagator.to_jax()[modes:, :modes]
 
-    return [
-        ((f"sepropagator, tolerance {t:g}", _batched(problem, partial(one, t))) for t in TOLERANCES)
-    ]
+    return (
+        (f"sepropagator, tolerance {t:g}", _batched(problem, partial(one, t))) for t in TOLERANCES
+    )
 
 
 def _one_by_one(problem: Problem, cross: Callable) -> Solver:
@@ -145,7 +144,7 @@ def _one_by_one(problem: Problem, cross: Callable) -> Solver:
     return solve
 
 
-def scipy(problem: Problem) -> list[Ladder]:
+def scipy(problem: Problem) -> Ladder:
     def cross(tolerance: float, state: np.ndarray, start: float, end: float, noise: Any) -> Any:
         def slope(t: float, y: np.ndarray) -> np.ndarray:
             return (-problem.generator(np, t, start, end, noise) @ y.reshape(state.shape)).ravel()
@@ -160,12 +159,10 @@ def scipy(problem: Problem) -> list[Ladder]:
         )
         return solution.y[:, -1].reshape(state.shape)
 
-    return [
-        ((f"RK45, tolerance {t:g}", _one_by_one(problem, partial(cross, t))) for t in TOLERANCES)
-    ]
+    return ((f"RK45, tolerance {t:g}", _one_by_one(problem, partial(cross, t))) for t in TOLERANCES)
 
 
-def qutip(problem: Problem) -> list[Ladder]:
+def qutip(problem: Problem) -> Ladder:
     import qutip as qt
 
     def settings(tolerance: float) -> Solver:
@@ -185,15 +182,16 @@ def qutip(problem: Problem) -> list[Ladder]:
 
         def cross(state: np.ndarray, start: float, end: float, noise: Any) -> np.ndarray:
             piece[:] = start, end, noise
-            solver.start(qt.Qobj(state), start)
+            # Just after the edge, or QuTiP would reuse the value that it has from before the jump.
+            solver.start(qt.Qobj(state), start + 1e-12)
             return solver.step(end).full()
 
         return _one_by_one(problem, cross)
 
-    return [((f"SESolver, tolerance {t:g}", settings(t)) for t in TOLERANCES)]
+    return ((f"SESolver, tolerance {t:g}", settings(t)) for t in TOLERANCES)
 
 
-def installed() -> dict[str, Callable[[Problem], list[Ladder]]]:
+def installed() -> dict[str, Callable[[Problem], Ladder]]:
     peers = {"diffrax, dense": dense_diffrax, "dynamiqs": dynamiqs, "SciPy": scipy, "QuTiP": qutip}
     missing = [name for name in ("dynamiqs", "QuTiP") if not importlib.util.find_spec(name.lower())]
     if missing:

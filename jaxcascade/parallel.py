@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from .errors import InputError
 
-_CPU_ENTRIES = 8192  # of G in one chunk; with its fields and copies that fills a 1 MB cache
+_CPU_ENTRIES = 1024  # of G in one chunk; with its fields, that about fills the first-level cache
 _CPU_BYTES = 2**27
 
 
@@ -41,7 +41,8 @@ def chunk_size(modes: int, extra_bytes: int = 0, device: Any = None) -> int:
     entries = 2 * modes**2
     each = 256 * entries + extra_bytes
     if device.platform == "cpu":
-        fitting = min(max(8, min(256, _CPU_ENTRIES // entries)), _CPU_BYTES // each)
+        # Never so few that vector units idle, nor, if that can be, more than the next cache holds.
+        fitting = min(max(_CPU_ENTRIES // entries, 16 if modes < 24 else 8), _CPU_BYTES // each)
     else:
         fitting = min(2**16, (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4 // each)
     return 1 << (max(1, fitting).bit_length() - 1)
@@ -130,8 +131,13 @@ def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
 
 @functools.cache
 def _options() -> tuple:
-    """Ask for the CPU's widest vectors, if this version of XLA knows how."""
-    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+    """Ask for the CPU's widest vectors and for fewer copies, if this version of XLA knows how."""
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        options = {
+            "xla_cpu_prefer_vector_width": 512,
+            "xla_cpu_copy_insertion_use_region_analysis": True,
+        }
     try:
         jax.jit(lambda: 0, compiler_options=options)()
     except jax.errors.JaxRuntimeError:

@@ -48,7 +48,8 @@ def test_design_then_simulate_from_both_formats(cli):
 
 def test_robustness_sweeps(cli, saved, designed):
     data = cli(
-        "robustness p.npz --strength 1e-4,1e-3 --bandwidth 0.5,1 --samples 300 --seed 4 --plot s.png --json"
+        "robustness p.npz --strength 1e-4,1e-3 --bandwidth 0.5,1 --samples 300 --seed 4 "
+        "--plot s.png --json"
     ).data
     study = jc.robustness(designed, jc.PulseNoise(1e-3, 0.5), 300, seed=4)
     expected = {
@@ -65,7 +66,8 @@ def test_robustness_sweeps(cli, saved, designed):
 
 def test_optimize_with_a_device_then_export(cli, saved):
     made = cli(
-        "optimize haar:2:3 --max-slew 1 --device chip.toml --steps 800 --out o.npz --plot o.png --json"
+        "optimize haar:2:3 --max-slew 1 --device chip.toml --steps 800 "
+        "--out o.npz --plot o.png --json"
     ).data
     assert made["max_slew"] <= 1
     assert made["duration"] < 8

@@ -62,7 +62,7 @@ def test_tau_rises_only_where_clipping_bars_the_request(designed, hadamard):
     with pytest.warns(jc.Notice, match="clipped.*larger tau"):
         capped = jc.design(designed.target, 0.9999, tau=1)
     assert not capped.report.reached
-    assert 0.99 < capped.fidelity < 0.9999
+    assert reference.replay(capped)[1] == pytest.approx(capped.fidelity)
 
 
 def test_a_window_that_is_too_short_says_so():

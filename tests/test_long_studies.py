@@ -49,7 +49,8 @@ def test_two_processes_with_three_devices_each_agree_with_one(hadamard, tmp_path
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    flags = f"--strength 1e-4,1e-3 --bandwidth 1 --samples 3000 --out s.npz --cores 3 --coordinator 127.0.0.1:{port} --processes 2"
+    flags = "--strength 1e-4,1e-3 --bandwidth 1 --samples 3000 --out s.npz --cores 3"
+    flags += f" --coordinator 127.0.0.1:{port} --processes 2"
     pair = [start(tmp_path, *flags.split(), "--process-id", rank) for rank in "01"]
     leader, follower = map(finish, pair)
     here = jc.robustness(hadamard, NOISE, 3000)

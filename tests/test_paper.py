@@ -61,7 +61,7 @@ def test_noise_costs_its_strength_times_the_duration(table):
             "fig4", "strength", "duration", "mean", "nominal", panel="a", bandwidth=bandwidth
         )
         np.testing.assert_allclose(np.log(nominal / mean), strength * duration, rtol=tolerance)
-    # So the infidelity itself grows less than linearly, but only through its offset and its ceiling.
+    # So the infidelity grows less than linearly, but only through its offset and its ceiling.
     assert (np.diff(np.log(1 - mean)) < np.diff(np.log(strength))).all()
 
 

@@ -62,7 +62,7 @@ SPELLINGS = {
     "python list": lambda u: f"U = {u.tolist()}",
     "list of numpy scalars": lambda u: str([list(row) for row in u]),
     "qutip print": lambda u: (
-        f"Quantum object: dims=[[3], [3]], shape=(3, 3)\nQobj data =\n{np.array2string(u, precision=12)}"
+        f"Qobj: dims=[[3], [3]], shape=(3, 3)\n data =\n{np.array2string(u, precision=12)}"
     ),
     "pandas csv": lambda u: numbered(u, str, ","),
     "pandas without index": lambda u: names(u, "{}") + table(u, str),

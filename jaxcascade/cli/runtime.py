@@ -100,7 +100,7 @@ def _collect_notices(notices: list[str]) -> None:
             click.echo(f"Note: {message}", err=True)
 
     warnings.simplefilter("always", jc.Notice)
-    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.showwarning = show
 
 
 def _configure(float32: bool, cores: int | None) -> None:

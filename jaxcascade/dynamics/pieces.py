@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 # The two Gauss–Legendre points, as fractions of an interval.
 EARLY, LATE = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -27,7 +30,7 @@ class Pieces(eqx.Module):
         return cls(edges, couplings(gauss_times(edges)))
 
 
-def gauss_times(edges: Float[Array, "intervals+1"]) -> Float[Array, "intervals 2"]:
+def gauss_times(edges: Float[AnyArray, "intervals+1"]) -> Float[AnyArray, "intervals 2"]:
     widths = edges[1:] - edges[:-1]
     return edges[:-1, None] + widths[:, None] * np.array([EARLY, LATE], edges.dtype)
 

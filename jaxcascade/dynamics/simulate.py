@@ -121,7 +121,8 @@ def _on_fixed_grid(
     pulses: Pulses, network: Network, method: Wavefront, columns: int, saves: Array
 ) -> tuple[Evolution, Array, int]:
     edges, aligned = fixed_grid(pulses, method)
-    return *_with_error(pulses, network, columns, saves, edges, aligned), len(edges) - 1
+    evolution, error = _with_error(pulses, network, columns, saves, edges, aligned)
+    return evolution, error, len(edges) - 1
 
 
 def _on_refined_grid(

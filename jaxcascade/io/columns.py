@@ -51,7 +51,8 @@ def read_columns(
     positions = _positions(given, time, parts)
     limits.require("pulse values", text.count("\n") * len(positions) // 2, limits.PULSE_VALUES)
 
-    rows, marks = [], {}
+    rows: list[np.ndarray] = []
+    marks: dict[str, int] = {}  # the last line with each decimal mark
     for number, line in lines:
         cells = split_cells(line, separator)
         if len(cells) <= max(positions) or any(cells[len(given) :]):

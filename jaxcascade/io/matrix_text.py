@@ -62,7 +62,7 @@ def _split(lines: list[str]) -> list[_Row]:
     """Cut lines into cells, by the convention under which most digits belong to numbers."""
 
     def cut(lines: list[str], mark: str | None, comma: bool, padded: bool = False) -> list[_Row]:
-        rows = []
+        rows: list[_Row] = []
         for line in lines:
             cells = split_cells(line if mark else close_gaps(line, padded), mark)
             limits.require("columns", len(cells), 4 * limits.MODES + 8)

@@ -21,7 +21,7 @@ _CONVENTIONS = (
     "I + iQ is the coupling g of a node as a share of its full coupling sqrt(2 pi linewidth).",
     "The node obeys dc/dt = -|g|^2 c/2 - g f_in in the frame rotating as exp(-i omega_0 t).",
     "Each node is delayed by its arrival time and multiplied by exp(-i propagation phase).",
-    "Prepare a node of A at its arrival time. Read a node of B one duration after its arrival time.",
+    "Prepare a node of A at its arrival time. Read a node of B one duration after its own.",
     "Any low-pass filter is of first order. It is assumed in the fidelity and not applied here.",
     "The target is listed row by row as real and imaginary parts.",
 )

@@ -122,10 +122,11 @@ def interpolate(
 
 
 def resample(
-    times: Float[np.ndarray, "old"], values: Inexact[np.ndarray, "old n"], t: np.ndarray
+    times: Float[ArrayLike, "old"], values: Inexact[ArrayLike, "old n"], t: Float[ArrayLike, "new"]
 ) -> Inexact[np.ndarray, "new n"]:
     """Linear interpolation on the host, which holds the end values."""
-    return np.stack([np.interp(t, times, column) for column in values.T], axis=-1)
+    known, wanted = np.asarray(times, float), np.asarray(t, float)
+    return np.stack([np.interp(wanted, known, column) for column in np.asarray(values).T], axis=-1)
 
 
 def sample(function: Callable[[Any], Any], times: Any) -> Inexact[np.ndarray, "samples n"]:

@@ -50,7 +50,7 @@ class PulseNoise(eqx.Module):
             "noise values", len(grid) * checks.whole("paths", paths), limits.PULSE_VALUES
         )
         pairs = checks.as_array(np.append(grid, grid[-1:] if len(grid) % 2 else []).reshape(-1, 2))
-        keys = pulse_keys(self, seed_words(checks.seed(seed)), jnp.arange(paths))
+        keys = pulse_keys(self, seed_words(seed), jnp.arange(paths))
         return deviation(self) * unit_paths(self, pairs, 1, keys).reshape(-1, paths)[: len(grid)]
 
 

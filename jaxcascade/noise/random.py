@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from .. import checks
+
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def seed_words(seed: int) -> UInt32[np.ndarray, "2"]:
-    return np.array(divmod(seed, 2**32), np.uint32)
+def seed_words(seed: int) -> UInt32[Array, "2"]:
+    return checks.as_array(divmod(checks.seed(seed), 2**32), np.uint32)
 
 
 def threefry(key: Words | UInt32[Array, "2"], first: ArrayLike, second: ArrayLike) -> Words:

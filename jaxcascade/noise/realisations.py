@@ -79,7 +79,7 @@ def noisy_fidelities(
         edges,
         moving,
         static,
-        jnp.asarray(seed_words(checks.seed(seed))),
+        seed_words(seed),
     )
     return run(experiment, jnp.atleast_1d(jnp.asarray(realisations)), method)[:, 0]
 

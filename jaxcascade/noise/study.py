@@ -24,7 +24,7 @@ from .realisations import nominal_steps, run_prepared
 from .records import Record, digest
 from .result import Cell, Study
 
-_SLOTS = 64
+_RUNS_PER_CALL = 2**15  # on one device, unless a chunk is larger
 _UPDATES_PER_CALL = 1e8  # of entries of G, on one device: a few tenths of a second on a CPU
 _SAMPLER = 1  # raise when a seed comes to mean other realisations, so that no old study resumes
 
@@ -160,8 +160,8 @@ def _noise_settings(moving: PulseNoise | None, static: StaticErrors | None) -> d
         return 0.0 if value is None else np.asarray(value).astype(str).astype(float).tolist()
 
     return {
-        "strength": plain(moving and moving.strength),
-        "bandwidth": plain(moving and moving.bandwidth),
+        "strength": plain(moving.strength if moving else None),
+        "bandwidth": plain(moving.bandwidth if moving else None),
         "complex": bool(moving and moving.complex),
         "static_errors": static and {name: plain(sigma) for name, sigma in vars(static).items()},
     }
@@ -197,16 +197,17 @@ def _sample(
     slow = isinstance(method, Diffrax)
     if chunk is None:
         chunk = parallel.chunk_size(modes, _table_bytes(plan, slow))
-        chunk = min(chunk, max(16, 1 << (samples - 1).bit_length()))
+        chunk = min(chunk, max(16 if slow else 512, 1 << (samples - 1).bit_length()))
     updates = chunk * 2 * modes**2 * plan.steps * (300 if slow else 1)
-    stride = chunk * jax.device_count() * int(np.clip(_UPDATES_PER_CALL // updates, 1, _SLOTS))
+    slots = max(1, _RUNS_PER_CALL // chunk)
+    stride = chunk * jax.device_count() * int(np.clip(_UPDATES_PER_CALL // updates, 1, slots))
     shared = experiment, nominal_steps(experiment), method
     while (done := len(values)) < (wanted := _wanted(values, samples, stderr)):
         values = np.concatenate([values, np.empty((wanted - done, values.shape[1]))])
         for first in range(done, wanted, stride):
             last = min(first + stride, wanted)
             indices = np.arange(first, last, dtype=np.uint32)
-            values[first:last] = parallel.spread(run_chunk, shared, indices, chunk, _SLOTS)
+            values[first:last] = parallel.spread(run_chunk, shared, indices, chunk, slots)
             yield values[:last]
 
 

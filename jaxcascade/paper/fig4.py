@@ -34,8 +34,8 @@ def draw(quick: bool, progress: bool) -> Drawn:
             means.append(study.mean)
             rows += _rows("b", name, protocol, study)
         for mean, colour in zip(np.transpose(means), jc.plot.COLOURS, strict=False):
-            right.loglog(sizes, 1 - mean, color=colour, **style)  # type: ignore[arg-type]
-        right.plot([], [], color="k", label=name, **style)  # type: ignore[arg-type]
+            right.loglog(sizes, 1 - mean, color=colour, **style)
+        right.plot([], [], color="k", label=name, **style)
     for strength, colour in zip(_AGAINST_N, jc.plot.COLOURS, strict=False):
         right.plot([], [], color=colour, label=rf"$\varepsilon = 10^{{{np.log10(strength):.0f}}}$")
     right.set_xticks(sizes, map(str, sizes))

@@ -104,7 +104,7 @@ def _begin(
         task.network.max_coupling,
         checks.as_array(0.02 * (1 - task.goal)),
         intervals,
-        substeps,
+        substeps=substeps,
         self_judging=substeps == 1 and (task.network.is_lossless or not task.counts_losses),
     )
     return ansatz, Point(trained, checks.as_array(math.log(duration)))
@@ -141,7 +141,6 @@ class _DarkState(Ansatz):
     bounds: Float[Array, "nodes"]
     floor: Float[Array, ""]
     intervals: int = eqx.field(static=True)
-    substeps: int = eqx.field(static=True)
     self_judging: bool = eqx.field(static=True)  # the recursion's own fidelity is the one wanted
 
     def pulses(self, shape: PyTree, duration: Array, target: Array) -> Pulses:
@@ -192,6 +191,6 @@ class _DarkState(Ansatz):
 
 @eqx.filter_jit
 def _envelopes(
-    ansatz: _DarkState, shape: PyTree, duration: Array, targets: Complex[Array, "batch n n"]
+    ansatz: _DarkState, shape: PyTree, duration: Array, targets: Complex[np.ndarray, "batch n n"]
 ) -> Complex[Array, "batch samples nodes"]:
     return jax.vmap(lambda target: ansatz.pulses(shape, duration, target).couplings)(targets)

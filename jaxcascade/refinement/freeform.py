@@ -84,9 +84,7 @@ class Freeform(eqx.Module):
         if self.real and not detunings.any() and np.abs(task.targets.imag).max() > 1e-6:
             raise InputError("real pulses on a resonant network can only make a real target")
 
-        start = task.start
-        if start is None and self.fixed_emitters:
-            start = plain_start(task, bounds)
+        start = task.start or (plain_start(task, bounds) if self.fixed_emitters else None)
         if start is None:
             duration = task.duration or self._likely_duration(task, bounds)
             times, couplings = chirped_start(task, bounds, duration, self.max_slew, self.real)
@@ -94,41 +92,43 @@ class Freeform(eqx.Module):
             times, couplings = on_host(start.pulses)
             times = times - times[0]
             duration = task.duration or times[-1]
-        kept = (
-            self._kept_emitters(times, couplings, bounds, duration) if self.fixed_emitters else None
-        )
+        kept = None
+        if self.fixed_emitters:
+            kept = self._kept_emitters(times, couplings, bounds, duration)
+        else:
+            times = times * duration / times[-1]
 
-        # Unless it is asked for, no finer than a swing at full slew needs.
-        spacing = 0.4 / max(self.max_slew, 1e-2) ** 0.5 * (100 * (1 - task.goal)) ** 0.05
-        intervals = self.intervals or int(np.clip(math.ceil(duration / spacing), 28, 400))
-        knots = np.linspace(0, duration if self.fixed_emitters else times[-1], intervals + 1)
-        free = resample(times, couplings, knots)[:, task.modes * self.fixed_emitters :]
-        own_bounds = bounds[-free.shape[1] :]
-        turning = 0 * detunings if self.real else detunings * np.repeat([0, 1], task.modes)
-        free = free * np.exp(-1j * turning[-free.shape[1] :] * duration)
-        free = within_limits(
-            knots * duration / knots[-1], free, own_bounds, self.max_slew, self.zero_ends
-        )
+        free = slice(task.modes if self.fixed_emitters else 0, None)
+        turning = (detunings * np.repeat([0, not self.real], task.modes))[free]
+        knots = np.linspace(0, duration, self._intervals(task, duration) + 1)
+        first = resample(times, couplings[:, free], knots) * np.exp(-1j * turning * duration)
+        first = within_limits(knots, first, bounds[free], self.max_slew, self.zero_ends)
+        shape = np.stack([first.real] if self.real else [first.real, first.imag], axis=-1)
 
-        pace = max(1, min(self.max_slew, 2 * intervals / duration) ** 0.5, np.ptp(detunings) / 2)
-        step = task.step / max(pace, np.abs(detunings).max() / 1.5)
-        substeps = math.ceil(
-            min(duration / intervals, np.inf if kept is None else np.diff(times).max()) / step
-        )
-        limits.require(
-            "values to differentiate", intervals * substeps * task.modes**2, 2 * limits.STEPS
-        )
+        longest = knots[1] if kept is None else min(knots[1], np.diff(times).max())
         ansatz = _Samples(
-            checks.as_array(own_bounds),
+            checks.as_array(bounds[free]),
             checks.as_array(self.max_slew),
-            checks.as_array(turning[-free.shape[1] :]),
+            checks.as_array(turning),
             kept,
             self.zero_ends,
-            substeps,
+            substeps=self._substeps(task, longest, len(knots)),
         )
-        shape = np.stack([free.real] if self.real else [free.real, free.imag], axis=-1)
         point = Point(checks.as_array(shape), checks.as_array(math.log(duration)))
         return ansatz, point, [start] if start and self._allows(start.pulses, bounds) else []
+
+    def _intervals(self, task: Task, duration: float) -> int:
+        """Unless it is asked for, no finer than a swing at full slew needs."""
+        spacing = 0.4 / max(self.max_slew, 1e-2) ** 0.5 * (100 * (1 - task.goal)) ** 0.05
+        return self.intervals or int(np.clip(math.ceil(duration / spacing), 28, 400))
+
+    def _substeps(self, task: Task, width: float, knots: int) -> int:
+        """Integration steps in an interval, for the fastest that the pulses can change."""
+        detuning = np.abs(np.asarray(task.network.detunings)).max()
+        pace = max(1, min(self.max_slew, 2 / width) ** 0.5, detuning)
+        substeps = math.ceil(width * pace / task.step)
+        limits.require("values to differentiate", knots * substeps * task.modes**2, limits.STEPS)
+        return substeps
 
     def _likely_duration(self, task: Task, bounds: np.ndarray) -> float:
         """About where the optimum tends to lie. From much longer, the descent is slow."""
@@ -177,7 +177,6 @@ class _Samples(Ansatz):
     turning: Float[Array, "free"]  # cancels the phase that B gathers, so T can move freely
     kept: tuple[Array, Array] | None  # times and samples of fixed emitters
     zero_ends: bool = eqx.field(static=True)
-    substeps: int = eqx.field(static=True)
 
     def pulses(self, shape: Array, duration: Array, target: Array) -> Pulses:
         duration = self._usable(duration)
@@ -215,11 +214,11 @@ class _Samples(Ansatz):
         return [Pulses(times, np.concatenate([emitters, free], axis=1))]
 
     def _usable(self, duration: Array) -> Array:
+        """No longer than fixed emitters last. At their very end, the gradient still passes."""
         if self.kept is None:
             return duration
-        return jnp.where(
-            duration > self.kept[0][-1] * (1 + 1e-6), self.kept[0][-1], duration * (1 - 2e-6)
-        )
+        end, shaved = self.kept[0][-1], duration * (1 - 2e-6)
+        return jnp.where(shaved > end, end, shaved)
 
     def _couplings(self, shape: Array, duration: Array) -> Complex[Array, "knots free"]:
         free = shape[..., 0] + (1j * shape[..., 1] if shape.shape[-1] == 2 else 0j)

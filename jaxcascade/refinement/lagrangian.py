@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Complex, Float, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Float, UInt32
 
 from ..dynamics.grids import subdivide
 from ..dynamics.methods import Wavefront
@@ -35,11 +35,11 @@ class Ensemble(eqx.Module):
 class Penalties(NamedTuple):
     """Multipliers and stiffness for the limits, and for each target's fidelity."""
 
-    limits: Float[Array, "limits"] | None
-    limit_stiffness: Float[Array, ""]
-    goals: Float[Array, "batch"]
-    goal_stiffness: Float[Array, ""]
-    log_allowed: Float[Array, "batch"]  # log(1 − F) to hold, as the fast integrator sees it
+    limits: Float[Any, "limits"]  # None if there are no limits
+    limit_stiffness: Float[Any, ""]
+    goals: Float[Any, "batch"]
+    goal_stiffness: Float[Any, ""]
+    log_allowed: Float[Any, "batch"]  # log(1 − F) to hold, as the fast integrator sees it
 
 
 class Measures(NamedTuple):
@@ -117,7 +117,7 @@ def descend(
     optimizer: optax.GradientTransformationExtraArgs,
     descent: tuple[Point, optax.OptState, Lowest],
     penalties: Penalties,
-    steps: Array,
+    steps: ArrayLike,
 ) -> tuple[Point, optax.OptState, Lowest]:
     """Take some steps. One that leads to NaN is not taken."""
 

@@ -48,7 +48,7 @@ class Point(NamedTuple):
 class Ansatz(eqx.Module):
     """A map from real parameters to pulses."""
 
-    substeps: eqx.AbstractVar[int]  # of the wavefront, between samples
+    substeps: int = eqx.field(static=True, kw_only=True)  # of the wavefront, between samples
 
     @abc.abstractmethod
     def pulses(self, shape: PyTree, duration: Array, target: Array) -> Pulses:

@@ -140,7 +140,7 @@ class GaussianState(eqx.Module):
 
 def _product(*matrices: Array | np.ndarray) -> Array:
     # At full precision: a GPU would otherwise round to TF32.
-    return reduce(partial(jnp.matmul, precision="highest"), matrices)  # type: ignore[return-value, arg-type]
+    return reduce(partial(jnp.matmul, precision="highest"), matrices)  # type: ignore[return-value]
 
 
 def _quadratures(matrix: Complex[Array, "m m"]) -> Float[Array, "2*m 2*m"]:

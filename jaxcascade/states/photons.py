@@ -155,12 +155,12 @@ def sample_photons(
     counts = np.zeros((shots, modes), int)
     with progress_bar(progress, "photons", shots, "shot") as bar:
         for shot in counts:
-            columns, rows = isometry[:, random.permutation(inputs)], []  # type: ignore[var-annotated]
+            columns, rows = isometry[:, random.permutation(inputs)], np.zeros(0, int)
             for k in range(1, len(inputs) + 1):
                 placed = columns[rows, :k]
                 minors = [permanent(np.delete(placed, column, axis=1)) for column in range(k)]
                 weights = np.abs(columns[:, :k] @ minors) ** 2
-                rows.append(random.choice(2 * modes, p=weights / weights.sum()))
+                rows = np.append(rows, random.choice(2 * modes, p=weights / weights.sum()))
             shot[:] = np.bincount(rows, minlength=2 * modes)[:modes]
             bar.update()
     return counts

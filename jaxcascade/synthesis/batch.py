@@ -43,7 +43,7 @@ def design_many(
     network = as_network(network, modes)
     bounds, floor = np.asarray(network.max_coupling, float), 0.02 * (1 - goal)
     resonant = Network(max_coupling=bounds)
-    hardest, (tau, lead, tail, density) = 0, np.zeros(4)
+    hardest, tau, lead, tail, density = 0, 0.0, 0.0, 0.0, 0.0
     with progress_bar(progress, "design", unit="round") as bar:
         for attempt in range(_ROUNDS):
             alone = design(unitaries[hardest], 1 - 0.9 * (1 - goal), network=resonant, delta=delta)
@@ -76,14 +76,12 @@ def design_many(
     carried = (on_carriers(times, g[: len(times)], detunings, spacing) for g in envelopes)
     batch = [Pulses(t, within_bounds(g, bounds)) for t, g in carried]
     parameters = {"delta": float(delta), "tau": float(tau), "center": float(lead)}
-    protocols = []
-    for pulses, target, (lossy, lossless) in zip(
-        batch, unitaries, replay_many(batch, unitaries, network), strict=True
-    ):
+    protocols, judged = [], replay_many(batch, unitaries, network)
+    for pulses, target, (lossy, lossless) in zip(batch, unitaries, judged, strict=True):
         shortfall = f"reached F = {lossless:.7g}, not {goal}" if lossless < goal else ""
         report = Report(lossy, lossless, parameters, shortfall=shortfall)
         protocols.append(Protocol(pulses, target, network, report))
-    if missed := sum(protocol.report.lossless_fidelity < goal for protocol in protocols):  # type: ignore[union-attr]
+    if missed := sum(lossless < goal for _, lossless in judged):
         notify(f"{missed} of {len(protocols)} targets miss F = {goal} with the shared emitters")
     return protocols
 

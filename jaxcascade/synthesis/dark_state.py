@@ -85,10 +85,8 @@ def as_form(form: Any) -> Form:
     return form
 
 
-def calibrated(
-    couplings: Complex[Array, "samples nodes"], caught: Complex[Array, "modes"]
-) -> Complex[Array, "samples nodes"]:
-    """Turn each absorber so that its entry of `caught` becomes real and positive."""
+def calibrated(couplings: Complex[Any, "samples nodes"], caught: Complex[Any, "modes"]) -> Any:
+    """Turn each absorber so that its entry of `caught` becomes positive, in JAX or in NumPy."""
     xp = jnp if isinstance(caught, jax.Array) else np
     caught = xp.where(abs2(caught) > 1e-20, caught, 1)
     return couplings * xp.concatenate([xp.ones_like(caught), caught.conj() / xp.sqrt(abs2(caught))])

@@ -1,9 +1,7 @@
 """The verb `design`."""
 
 import dataclasses
-import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +16,11 @@ from ..model.target import as_target
 from ..progress import progress_bar
 from .carriers import carrier_spacing, on_carriers, within_bounds
 from .dark_state import Form, as_form, calibrated
-from .sources import Source, logistic_source, own_source
+from .search import aim_for, search
+from .sources import logistic_family, own_family
 from .window import Problem, Trial
 
 _SPACING = 0.1
-_LONGEST_TAU = 256
 
 
 def design(
@@ -79,17 +77,11 @@ def design(
     if emitters is None:
         if window is not None:
             raise InputError("window goes with your own emitters; use center and duration")
-        delta = 2.0 if delta is None else checks.number("delta", delta, 0)
-        tau = None if tau is None else checks.number("tau", tau, 0, above=True)
-        center = None if center is None else checks.number("center", center)
-        source = partial(_logistic, delta, center, duration, bounds[:modes], goal)
+        family = logistic_family(delta, tau, center, duration, bounds[:modes], goal)
     else:
         if (delta, tau, center) != (None, None, None):
             raise InputError("delta, tau and center shape the logistic emitters, not your own")
-        own, tau = own_source(emitters, window, bounds[:modes]), 1.0
-        if duration is not None and duration > (own.span[1] - own.span[0]) * (1 + 1e-6):
-            raise InputError(f"duration {duration:g} is longer than the emitters' window")
-        source = lambda _: own  # type: ignore[assignment]  # noqa: E731
+        family = own_family(emitters, window, duration, bounds[:modes])
 
     detunings = np.asarray(network.detunings, float)
     rotate = emitters is None if rotate_emitters is None else rotate_emitters
@@ -97,12 +89,13 @@ def design(
     spacing = min(_SPACING, carrier_spacing(np.abs(offsets).max(), 1 - goal, modes))
     with progress_bar(progress, "design", unit="trial") as bar:
         problem = Problem(target, bounds, offsets, floor, as_form(form), bar)
-        trial, chosen_tau = _search(problem, source, tau, goal, duration, spacing)
-    shift = 0.0 if emitters is not None else trial.times[0]
+        trial, tau = search(problem, family, goal, duration, spacing)
+    # Logistic emitters are centred on zero, and the protocol is to start there.
+    shift = trial.times[0] if emitters is None else 0.0
     pulses, report = _deliver(problem, trial, network, goal, duration, shift, progress)
 
     if emitters is None:
-        parameters = {"delta": delta, "tau": chosen_tau, "center": -float(shift)}
+        parameters = family.parameters | {"tau": tau, "center": -float(shift)}
         report = dataclasses.replace(report, parameters=parameters)
     if report.lossless_fidelity < goal:
         cause = _cause(trial, report, duration, emitters is None)
@@ -110,76 +103,6 @@ def design(
         report = dataclasses.replace(report, shortfall=shortfall)
         notify(shortfall)
     return Protocol(pulses, target, network, report)
-
-
-def _logistic(
-    delta: float,
-    center: float | None,
-    duration: float | None,
-    bounds: np.ndarray,
-    goal: float,
-    tau: float,
-) -> Source:
-    source = logistic_source(delta, tau, bounds, 0.02 * (1 - goal))
-    starts = source.starts if center is None else (-center, -center)
-    end = source.span[1] + max(starts[1], 0) if duration is None else starts[1] + duration
-    return dataclasses.replace(source, span=(starts[0], end), starts=starts)
-
-
-def _search(
-    problem: Problem,
-    source_for: Callable[[float], Source],
-    fixed_tau: float | None,
-    goal: float,
-    duration: float | None,
-    spacing: float,
-) -> tuple[Trial, float]:
-    """Raise τ, and refine the samples where that stalls, until the goal is in reach; then trim."""
-    allowed = 1 - goal
-    # With a fixed start or length, a slower rise soon costs more than it gains.
-    confined = duration is not None or len(set(source_for(1.0).starts)) == 1
-
-    def attempt(tau: float, spacing: float) -> Trial:
-        source = source_for(tau)
-        if duration is not None:
-            return problem.best_of_length(source, duration, spacing)
-        return problem.run(source, source.starts[0], source.span[1], spacing)
-
-    tau = 1.0 if fixed_tau is None else fixed_tau
-    trial = attempt(tau, spacing)
-    best = trial, tau, spacing
-    # A ceiling that only just clears the goal would take a very long tail to reach.
-    while trial.infidelity > (0.9 if duration is None else 0.999) * allowed:
-        before = trial.infidelity
-        rising = fixed_tau is None and tau < _LONGEST_TAU
-        if rising:
-            tau = round(tau * (2 if before > 10 * allowed else math.sqrt(2)), 2)
-            trial = attempt(tau, spacing)
-        if trial.infidelity > max(0.8 * before, allowed * 0.9):
-            finer = attempt(tau, spacing / 2)
-            if finer.infidelity < 0.8 * trial.infidelity:
-                trial, spacing = finer, spacing / 2
-            elif not rising or (confined and trial.infidelity > before):
-                break
-        if trial.infidelity < best[0].infidelity:
-            best = trial, tau, spacing
-    trial, tau, spacing = best
-    source = source_for(tau)
-    if duration is None and trial.infidelity >= allowed:
-        # The ceiling depends on the start too: a later one can spare the absorbers some clipping.
-        length = source.span[1] - source.starts[1]
-        later = problem.best_of_length(source, length, spacing)
-        trial = min(trial, later, key=lambda one: one.infidelity)
-    if duration is None and trial.infidelity < allowed:
-        trial = problem.shortest(source, trial, _aim(goal), spacing)
-        # Leave room to end later, in case the judge is stricter than the recursion.
-        start, end = trial.times[[0, -1]]
-        trial = problem.run(source, start, min(end + (end - start) / 4, source.span[1]), spacing)
-    return trial, tau
-
-
-def _aim(goal: float) -> float:
-    return goal + 1e-3 * (1 - goal)
 
 
 def _deliver(
@@ -196,7 +119,7 @@ def _deliver(
     carriers = np.asarray(network.detunings, float) - offsets
     spacing = carrier_spacing(np.abs(carriers).max(), 1 - goal, len(problem.target))
     # When the goal is out of reach, stop once waiting gains next to nothing.
-    aim = min(_aim(goal), 1 - 1.001 * trial.infidelity)
+    aim = min(aim_for(goal), 1 - 1.001 * trial.infidelity)
     for _ in range(5):
         end = (trial.end_for(aim) if duration is None else None) or trial.times[-1]
         times = np.append(trial.times[trial.times < end], end)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,46 @@ class Source:
         return refined(np.r_[start, inner, end], spacing)
 
 
+@dataclass(frozen=True)
+class Family:
+    """Emitters for each rise time τ that `design` may try."""
+
+    source: Callable[[float], Source]
+    tau: float = 1.0
+    tau_is_free: bool = False
+    parameters: dict[str, float] = field(default_factory=dict)
+
+
+def logistic_family(
+    delta: float | None,
+    tau: float | None,
+    center: float | None,
+    duration: float | None,
+    bounds: Float[np.ndarray, "modes"],
+    goal: float,
+) -> Family:
+    spread = 2.0 if delta is None else checks.number("delta", delta, 0)
+    first_tau = 1.0 if tau is None else checks.number("tau", tau, 0, above=True)
+    start = None if center is None else -checks.number("center", center)
+
+    def source(tau: float) -> Source:
+        whole = _logistic(spread, tau, bounds, 0.02 * (1 - goal))
+        starts = whole.starts if start is None else (start, start)
+        end = whole.span[1] + max(starts[1], 0) if duration is None else starts[1] + duration
+        return replace(whole, span=(starts[0], end), starts=starts)
+
+    return Family(source, first_tau, tau is None, {"delta": spread})
+
+
+def own_family(
+    emitters: Any, window: Any, duration: float | None, bounds: Float[np.ndarray, "modes"]
+) -> Family:
+    source = _own(emitters, window, bounds)
+    if duration is not None and duration > (source.span[1] - source.span[0]) * (1 + 1e-6):
+        raise InputError(f"duration {duration:g} is longer than the emitters' window")
+    return Family(lambda _: source)
+
+
 def refined(times: Float[np.ndarray, "k"], spacing: float) -> Float[np.ndarray, "samples"]:
     """`times`, with each interval split evenly until none is longer than `spacing`."""
     parts = np.ceil(np.diff(times) / spacing * (1 - 1e-4))
@@ -38,9 +79,7 @@ def refined(times: Float[np.ndarray, "k"], spacing: float) -> Float[np.ndarray, 
     return np.interp(np.arange(position[-1] + 1), position, times)
 
 
-def logistic_source(
-    delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floor: float
-) -> Source:
+def _logistic(delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floor: float) -> Source:
     """The paper's emitters, centred on t = 0, over a span that leaves out less than `floor`."""
     modes = len(bounds)
     emitters = LogisticEmitters(modes, delta, tau)
@@ -58,15 +97,15 @@ def logistic_source(
     )
 
 
-def own_source(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -> Source:
+def _own(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -> Source:
     """The user's emitters: a function of time, or a pair of times and samples."""
     if callable(emitters):
         if window is None:
             raise InputError("emitters given as a function need window=(start, end)")
-        kinks, raw = np.empty(0), lambda t: sample(emitters, t)
+        kinks, raw = np.empty(0), partial(sample, emitters)
     elif isinstance(emitters, tuple | list) and len(emitters) == 2:
         kinks, samples = (np.asarray(part) for part in as_samples(*emitters))
-        raw = lambda t: resample(kinks, samples, t)  # noqa: E731
+        raw = partial(resample, kinks, samples)
         window = kinks[[0, -1]] if window is None else window
     else:
         raise InputError("emitters must be a function of time, or a pair (times, samples)")

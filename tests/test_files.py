@@ -89,6 +89,7 @@ def test_a_csv_that_went_through_a_spreadsheet(data):
     [
         (CLEAN.replace("B1_im", "B2_im"), "A2_re stands nowhere"),
         (CLEAN.replace("0.125", "#NUM!"), "line 3, column B1_im: '#NUM!'"),
+        (CLEAN + "#REF!,1,0,1,0", "line 4, column t: '#REF!'"),
         (CLEAN[:-8], "line 3 has 4 cells"),
         (CLEAN.replace("1.5", "0"), "sorted"),
         (CLEAN.replace(",", ";").replace("0.5", "0,5"), "decimal commas"),

@@ -2,6 +2,7 @@
 
 import csv
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -97,3 +98,17 @@ def test_the_circulator_estimate_holds_for_small_loss_and_errs_low(table):
     )
     assert (fidelity > estimate).all()
     assert fidelity[0] > 0.5 > fidelity[1]  # N = 2 and N = 4
+
+
+def test_on_a_fixed_coarse_grid_identical_emitters_fail_first():
+    """Why a search with a fixed step finds its best δ above zero."""
+
+    def reached(delta, spacing):
+        times = spacing * np.arange(768)
+        emitters = jax.vmap(jc.LogisticEmitters(32, delta, center=6))(times)
+        pulses = jc.dark_state(times, emitters, np.eye(32), form="implicit")
+        return jc.fidelity(jc.transfer_matrix(pulses), np.eye(32))
+
+    assert reached(0, 0.4) < 0.98
+    assert reached(0.1, 0.4) > 0.99
+    assert reached(0, 0.2) > 0.99

@@ -149,6 +149,8 @@ def test_every_spelling_gives_the_matrix(spelling, target):
         ("     [,1] [,2]\n[1,] 0+0i 1+0i\n[2,] 1+0i 0+0i", [[0, 1], [1, 0]]),
         ("0,6 -0,8\n0,8 0,6", [[0.6, -0.8], [0.8, 0.6]]),
         ("1j", [[1j]]),
+        ("```\n0,1,checked\n1j,0,\n```", [[0, 1], [1j, 0]]),
+        ("im2,re2,im1,re1\n0,1,0,0\n0,0,1,0", [[0, 1], [1j, 0]]),
     ],
 )
 def test_small_typed_matrices(text, expected):
@@ -204,6 +206,8 @@ def mat_bomb():
         (lambda: "1,0,0\n0,,0\n0,0,1", "row 2, column 2 is empty"),
         (lambda: "2,2\n2,-2", "2.82843 times a unitary"),
         (lambda: "1,0", "square"),
+        (lambda: "1,0,0\n0,1,0\n0,0,(1)", r"'\(1\)', which is not a number"),
+        (lambda: ",0,1\n0,1,0\n1,0,#REF!", "row 2, column 2 is '#REF!'"),
         (lambda: "0,1,0,0\n0,1,0,1\n", "not square, nor is it unitary"),
         (lambda: ".5,.5,.5,-.5\n.5,-.5,.5,.5", "unitary both as.*add a header"),
         (lambda: np.array2string(np.eye(40)), "abbreviated"),

@@ -38,13 +38,13 @@ def parse_matrix(text: str) -> Complex[np.ndarray, "rows columns"]:
         matrix = np.hstack(parts)
     else:
         header, body = _table(before)
-        matrix = _joined(_numbers(_without_labels(body)), header)
+        matrix = _joined(*_in_order(_numbers(_without_labels(body)), header))
     with np.errstate(all="ignore"):
         return matrix * float(factor[1]) if factor else matrix
 
 
-def _table(text: str) -> tuple[str, list[_Row]]:
-    """The line above the numbers, and the rows from the first that holds numbers to the last."""
+def _table(text: str) -> tuple[list[str], list[_Row]]:
+    """The names above the numbers, and the rows from the first that holds numbers to the last."""
     comments = [line for line in text.split("\n") if is_comment(line)]
     lines = as_lines("\n".join(line for line in text.split("\n") if not is_comment(line)))
     rows = _split(lines)
@@ -54,7 +54,12 @@ def _table(text: str) -> tuple[str, list[_Row]]:
     body = rows[data[0] : data[-1] + 1]
     columns = itertools.zip_longest(*body, fillvalue=_Cell("", None))
     used = [column for column in columns if any(cell.text for cell in column)]
-    header = lines[data[0] - 1] if data[0] else "".join(comments[-1:])
+    while len(used) > 1 and all(cell.value is None for cell in used[-1]):
+        used.pop()  # remarks
+    if data[0]:
+        header = [cell.text for cell in rows[data[0] - 1] if cell.text]
+    else:
+        header = re.findall(r"\w+", "".join(comments[-1:]))
     return header, [_trimmed(list(row)) for row in zip(*used, strict=True)]
 
 
@@ -113,8 +118,8 @@ def _without_labels(body: list[_Row]) -> list[_Row]:
             rest = [row[labelled:] for row in rows]
             height, widths = len(rest), {len(row) for row in rest}
             fits = widths in ({height}, {2 * height}, {height / 2})
-            whole = all(cell.value is not None for row in rest for cell in row)
-            if fits and whole and (height > 1 or (widths == {1} and skipped >= labelled)):
+            cornered = fits and height > 1 and not rest[0][0].text and _counts_up(rest[0])
+            if fits and not cornered and (height > 1 or (widths == {1} and skipped >= labelled)):
                 return rest
         numbering = _counts_up([cell for cell in rows[0] if cell.value is not None])
         title = len(rows) > 2 and len(rows[0]) < len(rows[-1])  # such as a year, or the size
@@ -136,12 +141,23 @@ def _numbers(body: list[_Row]) -> Complex[np.ndarray, "rows columns"]:
     return np.array([[cell.value for cell in row] for row in body], complex)
 
 
-def _joined(table: Complex[np.ndarray, "rows columns"], header: str) -> np.ndarray:
+def _in_order(table: np.ndarray, header: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Sort columns by the numbers in their names, such as re2 or A1, if every column has one."""
+    names = header[-table.shape[1] :]  # row labels may have a name too
+    parts = [re.fullmatch(r"([^\W\d]\D*)(\d{1,9})(\D*)", name) for name in names]
+    stems = {_PART.sub("", part[1]) + _PART.sub("", part[3]) for part in parts if part}
+    if len(header) - table.shape[1] not in (0, 1) or not all(parts) or len(stems) != 1:
+        return table, header
+    order = np.argsort([int(part[2]) for part in parts if part], kind="stable")
+    return table[:, order], [names[k] for k in order]
+
+
+def _joined(table: Complex[np.ndarray, "rows columns"], header: list[str]) -> np.ndarray:
     """Join real and imaginary parts that stand in columns, or in blocks, of their own."""
     (rows, columns), parts = table.shape, table.real
     if table.imag.any() or not np.isfinite(table).all():
         return table
-    imaginary = np.array([name.lower() == "im" for name in _PART.findall(header)], bool)
+    imaginary = np.array([name.lower() == "im" for name in _PART.findall(" ".join(header))], bool)
     if len(imaginary) == columns == 2 * imaginary.sum():
         return parts[:, ~imaginary] + 1j * parts[:, imaginary]
     if rows == 2 * columns > 2:

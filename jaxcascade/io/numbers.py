@@ -18,6 +18,8 @@ def parse_number(cell: str, decimal_comma: bool = False) -> complex | None:
         return None
     if decimal_comma:
         text = text.replace(",", ".")
+    if re.fullmatch(rf"\({UNSIGNED}\)", text):
+        return None  # an accountant's negative number, or a positive one?
     text = re.sub(r"`[\d.]*", "", text)  # Mathematica's mark of precision
     text = re.sub(r"(?<=[\d.])(?:\*\^| ?[*×x] ?10\^|[df](?=[+-]?\d))", "e", text)
     tokens = _TOKEN.findall(text)[::-1]

@@ -15,7 +15,7 @@ def as_lines(text: str) -> list[str]:
     if re.search(r"[⋮⋱⋯]|[\s,]\.\.\.[\s,]", text):
         raise InputError("the printout is abbreviated with dots; save the whole matrix")
     text = re.sub(r"Sqrt\[([^\[\]]*)\]", r"sqrt(\1)", text)
-    text = re.sub(r"\b(?:np|numpy)\.(?:complex|float|int)\d+(?=\()", "", text)
+    text = re.sub(r"\b(?:np|numpy)\.(?:complex|float|int)\d+\(([^()]*)\)", r"\1", text)
     text = re.sub(rf"(?:\bcomplex)?\({_PAIR}\)", r"\1+\2i", text, flags=re.IGNORECASE)
     text = re.sub(rf"Complex\[{_PAIR}\]", r"\1+\2i", text)
     if "[,1]" in text:  # R's labels

@@ -20,6 +20,7 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("‘’‚", "'")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
 )
+_COMMENT = re.compile(r"""[ \t"']*(?:#(?![A-Z/0]+[!?]|N/A|NV\b|#+[,;\t])|%|//|sep=|```)""")
 
 
 def decode(data: bytes) -> str:
@@ -58,5 +59,5 @@ def split_cells(line: str, separator: str | None) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """Also true of a comment that a spreadsheet has put in quotes, and of its `sep=` line."""
-    return line.lstrip(" \t\"'").lower().startswith(("#", "%", "//", "sep="))
+    """Also true of a comment in quotes, `sep=` and a code fence, but not of a cell like #REF!."""
+    return bool(_COMMENT.match(line))

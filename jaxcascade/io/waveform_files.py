@@ -15,6 +15,15 @@ from .waveforms import Waveforms, as_cutoff
 
 VERSION = 1
 _PARTS = ("I", "Q")
+_SETTINGS = {
+    "version",
+    "samples",
+    "duration_ns",
+    "bits",
+    "lowpass_mhz",
+    "target",
+    *Device.__dataclass_fields__,
+}
 # No commas or semicolons here or in the settings, so that a spreadsheet leaves the lines whole.
 _CONVENTIONS = (
     "jaxcascade waveforms. One row is one sample of every channel and is held for one period.",
@@ -65,7 +74,7 @@ def load_waveforms(path: storage.PathLike) -> Waveforms:
 
 
 def holds_waveforms(text: str) -> bool:
-    return bool(re.search(r"\bt_ns\b", text, re.IGNORECASE))
+    return bool(re.search(r"\bt[ _]?ns\b", text, re.IGNORECASE))
 
 
 def from_archive(archive: storage.Archive) -> Waveforms:
@@ -78,7 +87,8 @@ def from_text(text: str) -> Waveforms:
     target = []
     with storage.damage_reported():
         for line in filter(is_comment, text.split("\n")):
-            if entry := re.fullmatch(r"# *(\w+):(.*)", line.strip(' \t",;')):
+            entry = re.fullmatch(r"# *(\w+):(.*)", line.strip(' \t",;'))
+            if entry and entry[1] in _SETTINGS:
                 values = [float(word.replace(",", ".")) for word in entry[2].split()]
                 if entry[1] == "target":
                     target.append(np.array(values).view(complex))

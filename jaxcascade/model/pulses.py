@@ -122,9 +122,9 @@ def interpolate(
 
 
 def resample(
-    times: Float[ArrayLike, "old"], values: Inexact[ArrayLike, "old n"], t: Float[ArrayLike, "new"]
+    times: ArrayLike, values: ArrayLike, t: ArrayLike
 ) -> Inexact[np.ndarray, "new n"]:
-    """Linear interpolation on the host, which holds the end values."""
+    """Linear interpolation of each column on the host, which holds the end values."""
     known, wanted = np.asarray(times, float), np.asarray(t, float)
     return np.stack([np.interp(wanted, known, column) for column in np.asarray(values).T], axis=-1)
 

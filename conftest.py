@@ -21,7 +21,7 @@ def compilation_cache(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     for name, value in {
         "jax_compilation_cache_dir": str(folder),
-        "jax_compilation_cache_max_size": 2**30,
+        "jax_compilation_cache_max_size": 2**30,  # makes JAX lock the folder
         "jax_persistent_cache_min_compile_time_secs": 0.3,
     }.items():
         os.environ[name.upper()] = str(value)

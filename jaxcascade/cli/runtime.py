@@ -100,6 +100,8 @@ def _collect_notices(notices: list[str]) -> None:
             click.echo(f"Note: {message}", err=True)
 
     warnings.simplefilter("always", jc.Notice)
+    # A cache that is full or damaged costs only time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     warnings.showwarning = show
 
 
@@ -120,6 +122,5 @@ def _configure(float32: bool, cores: int | None) -> None:
         return  # a cache is a convenience; without a place for it, compile each time
     if os.access(cache, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_compilation_cache_max_size", 2**30)
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -121,9 +121,7 @@ def interpolate(
     return jnp.where(inside, (1 - share) * values[k] + share * values[k + 1], 0)
 
 
-def resample(
-    times: ArrayLike, values: ArrayLike, t: ArrayLike
-) -> Inexact[np.ndarray, "new n"]:
+def resample(times: ArrayLike, values: ArrayLike, t: ArrayLike) -> Inexact[np.ndarray, "new n"]:
     """Linear interpolation of each column on the host, which holds the end values."""
     known, wanted = np.asarray(times, float), np.asarray(t, float)
     return np.stack([np.interp(wanted, known, column) for column in np.asarray(values).T], axis=-1)

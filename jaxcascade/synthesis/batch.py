@@ -19,7 +19,7 @@ from ..model.pulses import Pulses, sample
 from ..model.target import as_target
 from ..progress import progress_bar
 from .carriers import carrier_spacing, on_carriers, within_bounds
-from .dark_state import calibrated, recurse
+from .dark_state import absorb
 from .design import design
 
 _ROUNDS = 8
@@ -111,12 +111,7 @@ def replay_many(
 
 def _absorb(shared: Any, targets: Complex[Array, "chunk modes modes"]) -> tuple[Array, Array]:
     times, emitters, bounds, floor = shared
-
-    def one(target: Array) -> tuple[Array, Array]:
-        result = recurse(times, emitters, target, bounds, floor, "explicit")
-        return calibrated(result.couplings, result.caught[-1]), result.fidelities[-1]
-
-    return jax.vmap(one)(targets)
+    return jax.vmap(lambda u: absorb(times, emitters, u, bounds, floor, "explicit"))(targets)
 
 
 def _judge(shared: Any, items: tuple[Array, Array]) -> Float[Array, "chunk"]:

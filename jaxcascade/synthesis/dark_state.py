@@ -68,7 +68,7 @@ def dark_state(
     if unitary.shape != (modes, modes):
         raise InputError(f"the target has shape {unitary.shape}, but there are {modes} emitters")
     bounds = checks.as_array(checks.within("max_coupling", max_coupling, 0, above=True))
-    result = recurse(
+    complete, _ = absorb(
         grid,
         couplings,
         unitary,
@@ -76,7 +76,16 @@ def dark_state(
         checks.as_array(checks.within("floor", floor, 0)),
         as_form(form),
     )
-    return Pulses(grid, calibrated(result.couplings, result.caught[-1]))
+    return Pulses(grid, complete)
+
+
+@partial(jax.jit, static_argnames="form")
+def absorb(
+    times: Array, emitters: Array, target: Array, bounds: ArrayLike, floor: Array, form: Form
+) -> tuple[Complex[Array, "samples nodes"], Float[Array, ""]]:
+    """The calibrated couplings, and the fidelity that the recursion expects of them."""
+    result = recurse(times, emitters, target, bounds, floor, form)
+    return calibrated(result.couplings, result.caught[-1]), result.fidelities[-1]
 
 
 def as_form(form: Any) -> Form:

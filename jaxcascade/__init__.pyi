@@ -1,3 +1,4 @@
+from . import paper as paper
 from . import plot as plot
 from .dynamics.budget import ErrorBudget as ErrorBudget
 from .dynamics.green import transfer_matrix as transfer_matrix

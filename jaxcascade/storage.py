@@ -1,6 +1,7 @@
 """Writing files atomically, and reading them without trusting them."""
 
 import contextlib
+import glob
 import io
 import itertools
 import lzma
@@ -45,6 +46,13 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Clear away what a killed process left of its `atomic_write` to `path`."""
+    final = path.resolve()
+    for draft in final.parent.glob(f".{glob.escape(final.name)}.[0-9]*.tmp"):
         draft.unlink(missing_ok=True)
 
 

@@ -81,6 +81,21 @@ def test_optimize_with_a_device_then_export(cli, saved):
     assert is_picture("w.png")
 
 
+def test_logistic_pulses_start_from_a_file_but_keep_a_narrower_devices_bounds(cli, saved):
+    Path("narrow.toml").write_text("linewidth_mhz = [10, 10, 7, 7]")
+    assert "cannot play" in cli("simulate p.npz --device narrow.toml").stderr
+    cli("optimize p.npz --pulses logistic --start p.npz --device narrow.toml --out o.npz")
+    assert np.abs(jc.load("o.npz").pulses.absorbers).max() <= np.sqrt(0.7)
+
+
+def test_waveforms_keep_their_length_in_ns_on_another_device(cli, saved):
+    made = cli("export p.npz --device chip.toml --out w.npz --json").data
+    Path("wide.toml").write_text("linewidth_mhz = 20")
+    for device in ("", "--device wide.toml"):
+        replayed = cli(f"simulate w.npz {device} --json").data
+        assert replayed["duration_ns"] == pytest.approx(made["duration_ns"], abs=1.1)
+
+
 def test_photons(cli, saved):
     exact = cli("photons p.csv --input 1,1 --device chip.toml --plot c.png --json").data[
         "probabilities"
@@ -124,6 +139,10 @@ def test_a_missed_goal_exits_with_1_and_keeps_the_result(cli):
         ("robustness p.npz", "name some noise"),
         ("robustness p.npz --strength 1e-3 --bandwidth 1 --processes 2", "together"),
         ("robustness p.npz --strength 1e-3 --bandwidth 1 --out p.csv", "--overwrite"),
+        ("robustness p.npz --skew 1 --out p.npz --overwrite", "would replace"),
+        ("design p.npz --out p.npz", "would replace"),
+        ("optimize swap:2 --gain-error 0.1", "give a duration"),
+        ("optimize swap:2 --intervals 10000000000", "intervals must be"),
         ("export p.npz --device chip.toml --out p.npz", "would replace"),
         ("photons p.npz --input 1", "N = 2"),
     ],

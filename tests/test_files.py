@@ -68,7 +68,7 @@ def test_a_protocol_of_format_1_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     "data",
     [
-        CLEAN.encode("utf-8-sig"),
+        ("# t_ns = 25.67 t\n" + CLEAN).encode("utf-8-sig"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         (
             "Pulse für Lauf 2;;;;\r\n;;;;\r\n" + CLEAN.replace(",", ";").replace(".", ",") + ";;;;"

@@ -72,6 +72,7 @@ def test_device_files_as_editors_and_spreadsheets_leave_them(data):
         ("linewidth_mhz = 6\narrival_ns = [28, 0]", "must not decrease"),
         ("linewidth_mhz = [8,9, 6,2]", "decimal commas"),
         ("linewidth_mhz = 1,200", "decimals or thousands"),
+        ("linewidth_mhz = 6\narrival_ns = 0,28", "list in brackets"),
         ("linewidth_mhz = true", "real numbers"),
         ("linewidth_mhz 6", "not valid TOML"),
     ],

@@ -30,6 +30,7 @@ def design(
     target: str, hardware: options.Hardware, out: Path | None, plot: Path | None, **settings: Any
 ) -> Outcome:
     """Find the paper's pulses for a unitary."""
+    options.spare_inputs(out, target)
     unitary = jc.load_target(target)
     protocol = jc.design(unitary, network=hardware.network(len(unitary)), **settings)
     return deliver(protocol, hardware.device, out, plot)

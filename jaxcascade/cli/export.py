@@ -1,3 +1,4 @@
+import zipfile
 from pathlib import Path
 
 import click
@@ -30,11 +31,10 @@ def export(
 ) -> Outcome:
     """Write I and Q for an instrument, with the fidelity as played."""
     chip, stored = jc.load_device(device), jc.load(pulses)
-    if out.exists() and out.samefile(pulses):
-        raise jc.InputError(f"--out would replace {pulses}, from which the waveforms are made")
+    options.spare_inputs(out, pulses, target)
     unitary = stored.target if target is None else jc.load_target(target)
     # A pulse CSV does not say what it was made for; it is taken to be this device.
-    network = chip if stored.target is None else stored.network
+    network = chip if stored.target is None and not zipfile.is_zipfile(pulses) else stored.network
     protocol = jc.Protocol(stored.pulses, unitary, network)
     waveforms = jc.export(protocol, chip, bits=bits, lowpass_mhz=lowpass_mhz)
     jc.save_waveforms(waveforms, out)

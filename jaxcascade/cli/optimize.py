@@ -60,6 +60,7 @@ def optimize(
 
     Ctrl-C keeps the best so far.
     """
+    options.spare_inputs(out, target)
     names = ("max_slew", "max_amplitude", "real", "zero_ends", "fixed_emitters")
     limits = {name: x for name in names if (x := settings.pop(name)) is not None and x is not False}
     if pulses == "logistic" and limits:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,9 @@ from typing import Any
 import click
 
 import jaxcascade as jc
+
+from .. import storage
+from ..errors import notify
 
 
 class Numbers(click.ParamType):
@@ -32,10 +36,8 @@ class Destination(click.ParamType):
         self.suffixes = suffixes
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Path:
-        from ..storage import writable
-
         try:
-            return writable(value, *self.suffixes)
+            return storage.writable(value, *self.suffixes)
         except (jc.InputError, OSError) as error:
             self.fail(str(error), param, ctx)
 
@@ -60,7 +62,7 @@ TARGET_HELP = (
 PULSES_HELP = "PULSES is a protocol .npz, a pulse .csv, or exported waveforms."
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Hardware:
     """The network options. Flags override the device, which replaces a protocol's own network."""
 
@@ -72,11 +74,28 @@ class Hardware:
         return base.replace(**self.flags).for_modes(modes)
 
     def load(self, pulses: str, target: str | None, *, needs_target: bool = True) -> "jc.Protocol":
-        stored = jc.load(pulses)
+        from ..io.files import parse_pulses
+        from ..model.protocol import overdriven
+
+        with storage.reading(pulses) as data:
+            stored = parse_pulses(data)
+        if isinstance(stored, jc.Waveforms):  # these are in ns, so the device sets their scale
+            self.device = self.device or stored.device
+            stored = dataclasses.replace(stored, device=self.device).played()
         unitary = stored.target if target is None else jc.load_target(target)
         if unitary is None and needs_target:
             raise jc.InputError(f"{pulses} holds no target; name one with --target")
-        return jc.Protocol(stored.pulses, unitary, self.network(stored.modes, stored.network))
+        network = self.network(stored.modes, stored.network)
+        if self.device and (excess := overdriven(stored.pulses, network)):
+            notify(f"this device cannot play these pulses: {excess}")
+        # The report's fidelities may no longer hold, but `optimize` starts from its parameters.
+        return jc.Protocol(stored.pulses, unitary, network, stored.report)
+
+
+def spare_inputs(out: Path | None, *inputs: str | None) -> None:
+    for name in filter(None, inputs):
+        if out and out.exists() and os.path.exists(name) and out.samefile(name):  # noqa: PTH110
+            raise jc.InputError(f"--out would replace {name}, which this command reads")
 
 
 def _group(name: str, build: Callable[..., Any], **options: dict[str, Any]) -> Callable:

@@ -34,7 +34,9 @@ _COLUMNS = {
     type=options.DATA_FILE,
     help="Save as it goes (.npz or .csv); the same command resumes.",
 )
-@click.option("--overwrite", is_flag=True, help="Start afresh even if --out holds something.")
+@click.option(
+    "--overwrite", is_flag=True, help="Replace --out if it holds anything but this study."
+)
 @options.plot
 def robustness(
     pulses: str,
@@ -51,6 +53,7 @@ def robustness(
 
     Comma lists for --strength and --bandwidth make a sweep.
     """
+    options.spare_inputs(settings["out"], pulses, target)
     protocol = hardware.load(pulses, target)
     if not noise:
         raise jc.InputError("name some noise: --strength with --bandwidth, or a static error")

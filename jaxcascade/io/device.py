@@ -149,7 +149,7 @@ def parse_device(data: bytes) -> Device:
 
 
 def _as_toml(line: str) -> str:
-    """Undo what a spreadsheet or a comma locale does to a line. Valid TOML keeps its meaning."""
+    """Undo what a spreadsheet or a comma locale does to a line."""
     if is_comment(line):
         return ""
     if re.match(r'\s*"[^"]*=', line):  # a whole line in one quoted cell
@@ -164,10 +164,13 @@ def _as_toml(line: str) -> str:
         value = re.sub(r"(?<=\d),(?=\d)", ".", value).replace(";", ",")
     elif re.search(r"\d,\d", value) and re.search(r"\d, +[-\d]", value) and "." not in value:
         raise InputError(
-            f"in {code.strip()[:80]!r} some commas look like decimal commas; write decimal points"
+            f"in {code.strip()[:80]!r} some commas look like decimal commas; write decimal points, "
+            "and a space after every comma"
         )
     if "[" in value:
         value = re.sub(r"(?<=\d)\t+ *(?=[-\d])", ",", value)
+    elif key.strip().lower() == "arrival_ns" and re.search(r"\d, *\d", code):
+        raise InputError(f"in {code.strip()[:80]!r}, put a list in brackets or use a decimal point")
     elif re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}[\s,;]*", code.partition("=")[2]):
         raise InputError(f"in {code.strip()!r} the comma may mark decimals or thousands; drop it")
     return f"{key}={re.sub(r'(?<![0-9])[.](?=[0-9])', '0.', value)}"

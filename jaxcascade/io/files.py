@@ -13,6 +13,7 @@ from ..model.pulses import Pulses, on_host
 from . import waveform_files
 from .columns import header, read_columns, write_columns
 from .text import decode
+from .waveforms import Waveforms
 
 _VERSION = 1
 _PARTS = ("re", "im")
@@ -52,17 +53,22 @@ def load(path: storage.PathLike) -> Protocol:
 
 
 def parse_protocol(data: bytes) -> Protocol:
+    content = parse_pulses(data)
+    return content.played() if isinstance(content, Waveforms) else content
+
+
+def parse_pulses(data: bytes) -> Protocol | Waveforms:
     if data.startswith(b"\x93NUMPY"):
         raise InputError("this is a single array; pulses come as a protocol .npz or a pulse .csv")
     if not b"PK\x03\x04".startswith(data[:4]):
         text = decode(data)
         if waveform_files.holds_waveforms(text):
-            return waveform_files.from_text(text).played()
+            return waveform_files.from_text(text)
         return Protocol(Pulses(*read_columns(text, "t", _PARTS)))
     versions = {"protocol": _VERSION, "waveforms": waveform_files.VERSION}
     with storage.Archive(data, versions).decoding() as archive:
         if archive.kind == "waveforms":
-            return waveform_files.from_archive(archive).played()
+            return waveform_files.from_archive(archive)
         return Protocol(
             Pulses(archive["times"], archive["couplings"]),
             archive.get("target"),

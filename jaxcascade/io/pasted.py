@@ -7,6 +7,10 @@ from .numbers import UNSIGNED
 
 _PAIR = rf"\s*([+-]?{UNSIGNED})\s*,\s*([+-]?{UNSIGNED})\s*"
 _NUMBERS_ONLY = re.compile(r"[-+.,;\s()\[\]{}\"eEijIm]*+\d[-+\d.,;\s()\[\]{}\"eEijIm]*+")
+_WRAPPER = re.compile(
+    r"^(?:(?:\w+\.)?(?:(?:as)?array|matrix|tensor|qobj)\(|(?:complex|float|int|matrixform)\w*)$",
+    re.IGNORECASE,
+)
 
 
 def as_lines(text: str) -> list[str]:
@@ -26,12 +30,24 @@ def as_lines(text: str) -> list[str]:
     # Brackets in a title or a header enclose no matrix: the numbers then stand outside them.
     numeric = not re.match(r"[\[{\s]*[A-Za-z]{2}\w*\s*[\]}{,]", text[start:end])
     if end and numeric and not any(map(_NUMBERS_ONLY.fullmatch, around)):
+        _require_plain(text[:start].rpartition("\n")[2], text[end:].partition("\n")[0])
         text = text[start:end]
         if re.match(r"[\[{]\s*[\[{]", text):  # nested lists may break their lines anywhere
             text = re.sub(r"[\]}][\s,;]*+[\[{]", ";", text.replace("\n", " "))
         text = text.replace(";", "\n")
     lines = (line.strip(" ").strip("[]{}") for line in re.sub(r"[\]}],", "]", text).split("\n"))
     return [line for line in lines if line.strip(' \t,;|"[]{}')]
+
+
+def _require_plain(before: str, after: str) -> None:
+    """A factor or a transpose beside the brackets would otherwise be dropped without a word."""
+    before = _WRAPPER.sub("", re.split(r"[=:>]", before[-200:])[-1].strip())
+    after = re.sub(r"^(?:, *dtype=[\w.]+)?\)*;?|[#%].*", "", after[:200].strip()).strip()
+    if before or after:
+        raise InputError(
+            f"the matrix is part of an expression ({before} […] {after}), which is not evaluated; "
+            "save its value"
+        )
 
 
 def _longest_bracket(text: str) -> tuple[int, int]:

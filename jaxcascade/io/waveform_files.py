@@ -74,7 +74,7 @@ def load_waveforms(path: storage.PathLike) -> Waveforms:
 
 
 def holds_waveforms(text: str) -> bool:
-    return bool(re.search(r"\bt[ _]?ns\b", text, re.IGNORECASE))
+    return bool(re.search(r"\bA1[ _-]?Q\b", text, re.IGNORECASE))
 
 
 def from_archive(archive: storage.Archive) -> Waveforms:

@@ -11,8 +11,7 @@ from jaxtyping import Complex, Float
 from .. import checks, limits
 from ..dynamics.simulate import replay, simulate
 from ..errors import InputError, notify
-from ..model.network import node_names
-from ..model.protocol import Protocol, as_protocol
+from ..model.protocol import Protocol, as_protocol, overdriven
 from ..model.pulses import Pulses, on_host, resample
 from .device import Device
 
@@ -136,11 +135,8 @@ def export(
     lowpass_mhz = as_cutoff(lowpass_mhz)
     times, couplings = on_host(protocol.pulses)
     scaled = couplings / np.asarray(network.max_coupling, float)
-    if (peaks := np.abs(scaled).max(axis=0)).max() > 1 + 1e-6:
-        raise InputError(
-            f"{node_names(modes)[peaks.argmax()]} would need {peaks.max():.3g} times its full "
-            "coupling; design the pulses for this device"
-        )
+    if excess := overdriven(protocol.pulses, network):
+        raise InputError(f"{excess}; design the pulses for this device")
     if not np.allclose(network.detunings, protocol.network.detunings, rtol=1e-5, atol=1e-9):
         notify("the device's detunings are not those that the pulses were made for")
     arrivals = device.per_node("arrival_ns", modes)

@@ -3,11 +3,12 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .. import checks
 from ..errors import InputError
-from .network import Network, NetworkLike, as_network
+from .network import Network, NetworkLike, as_network, node_names
 from .pulses import Pulses
 from .target import as_target
 
@@ -111,6 +112,15 @@ def as_protocol(
         source.target if target is None else target,
         source.network if network is None else network,
     )
+
+
+def overdriven(pulses: Pulses, network: Network) -> str:
+    """Which node the pulses drive past the network's bound; empty if none."""
+    peaks = np.abs(np.asarray(pulses.couplings)).max(axis=0) / np.asarray(network.max_coupling)
+    if peaks.max() <= 1 + 1e-6:
+        return ""
+    name = node_names(pulses.modes)[peaks.argmax()]
+    return f"{name} would need {peaks.max():.3g} times its full coupling"
 
 
 def required(target: Array | None) -> Complex[Array, "modes modes"]:

@@ -86,6 +86,7 @@ class Record:
         message = b""
         if parallel.is_leader():
             try:
+                storage.writable(self.path, ".npz", ".csv")
                 message = self._saved_state(overwrite)
             except InputError as error:
                 message = f"!{error}".encode()
@@ -112,26 +113,24 @@ class Record:
             self._state.unlink()
 
     def _saved_state(self, overwrite: bool) -> bytes:
-        storage.writable(self.path, ".npz", ".csv")
-        if overwrite:
-            return b""
-        remedy = "choose another file, or pass --overwrite (overwrite=True)"
-        if self._is_csv and self.path.exists() and not self._state.exists():
+        storage.remove_drafts(self._state)
+        try:
+            return self._matching_state()
+        except InputError as error:
+            if overwrite:
+                return b""
+            remedy = "choose another file, or pass --overwrite (overwrite=True)"
+            raise InputError(f"{error}; {remedy}") from None
+
+    def _matching_state(self) -> bytes:
+        if self._state.exists():
+            with storage.reading(self._state) as data:
+                saved = _parse(data).settings
+                if other := [name for name, x in self.settings.items() if saved.get(name) != x]:
+                    raise InputError(f"it holds a study with other settings ({', '.join(other)})")
+                return data
+        if self.path.exists():  # a finished CSV, which has no samples to go on from
             with storage.reading(self.path) as data:
                 if _label(self.settings).encode() not in data:
-                    raise InputError(
-                        f"it holds other data, or a study with other settings; {remedy}"
-                    )
-        if not self._state.exists():
-            return b""
-        with storage.reading(self._state) as data:
-            try:
-                saved = _parse(data).settings
-            except InputError as error:
-                raise InputError(f"{error}; {remedy}") from None
-            other = [name for name in self.settings if saved.get(name) != self.settings[name]]
-            if other:
-                raise InputError(
-                    f"it holds a study with other settings ({', '.join(other)}); {remedy}"
-                )
-            return data
+                    raise InputError("it holds other data, or a study with other settings")
+        return b""

@@ -63,7 +63,7 @@ def robustness(
         stderr: draw samples until the standard error of the mean is this small.
         chunk_size: realisations that a device takes at once; by default sized for the device.
         out: a `.npz` or `.csv` that is saved as the study goes. The same call resumes from it.
-        overwrite: start afresh even if `out` holds something.
+        overwrite: replace `out` if it holds anything but this study.
         progress: show a bar on long runs.
 
     >>> from jaxcascade import design
@@ -130,6 +130,10 @@ def robustness(
     study = Study(settings, cells)
     if record:
         record.finish(study)
+    if np.max(study.error_estimate) > 1e-4:
+        notify(
+            f"the grid may bias the mean by {np.max(study.error_estimate):.1e}; use a shorter step"
+        )
     if stderr is not None and np.max(study.stderr) > stderr:
         notify(
             f"{samples:,} samples reach a standard error of {np.max(study.stderr):.2g}, "

@@ -15,17 +15,17 @@ from ..errors import InputError
 from ..model.emitters import LogisticEmitters
 from ..model.fidelity import abs2
 from ..model.network import Network
-from ..model.protocol import Protocol
+from ..model.protocol import Protocol, overdriven
 from ..model.pulses import Pulses
-from ..synthesis.carriers import carrier_spacing, on_carriers, within_bounds
-from ..synthesis.dark_state import dark_state, recurse
+from ..synthesis.carriers import delivered_batch
+from ..synthesis.dark_state import dark_state, default_floor, recurse
 from .starts import plain_start
 from .task import Ansatz, Point, Task
 
 ROUNDS = 4
 
 
-def default_steps(modes: int) -> int:
+def default_steps(task: Task) -> int:
     return 240
 
 
@@ -54,7 +54,8 @@ class Logistic(eqx.Module):
         times = np.asarray(start.pulses.times, float)
         spacing = min(0.125, 1.25 * np.median(np.diff(times))) if task.start is None else 0.1
         ansatz, point = _begin(task, shape, times[-1] - times[0], self.intervals, spacing)
-        return ansatz, point, [start] if self.intervals is None else []
+        allowed = self.intervals is None and not overdriven(start.pulses, task.network)
+        return ansatz, point, [start] if allowed else []
 
 
 class EmitterFamily(eqx.Module):
@@ -102,7 +103,7 @@ def _begin(
     ansatz = _DarkState(
         fixed,
         task.network.max_coupling,
-        checks.as_array(0.02 * (1 - task.goal)),
+        checks.as_array(default_floor(task.goal)),
         intervals,
         substeps=substeps,
         self_judging=substeps == 1 and (task.network.is_lossless or not task.counts_losses),
@@ -164,15 +165,7 @@ class _DarkState(Ansatz):
     def deliver(self, shape: PyTree, duration: float, task: Task) -> list[Pulses]:
         envelopes = _envelopes(self, shape, checks.as_array(duration), task.targets)
         times = np.linspace(0, duration, self.intervals + 1)
-        detunings, bounds = (
-            np.asarray(task.network.detunings, float),
-            np.asarray(self.bounds, float),
-        )
-        spacing = carrier_spacing(np.abs(detunings).max(), 1 - task.goal, task.modes)
-        carried = (
-            on_carriers(times, g, detunings, spacing) for g in np.asarray(envelopes, complex)
-        )
-        return [Pulses(t, within_bounds(g, bounds)) for t, g in carried]
+        return delivered_batch(times, np.asarray(envelopes, complex), task.network, task.goal)
 
     def seen_network(self, network: Network) -> Network:
         return network.replace(detunings=np.zeros(network.detunings.shape))

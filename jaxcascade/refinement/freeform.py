@@ -25,8 +25,10 @@ from .task import Ansatz, Point, Task
 ROUNDS = 8
 
 
-def default_steps(modes: int) -> int:
-    return min(2000 + 350 * modes, 8000)
+def default_steps(task: Task) -> int:
+    """Each further nine of the fidelity makes the valley narrower."""
+    nines = 2 if task.counts_losses else max(2, -math.log10(1 - task.goal))
+    return round(min(2000 + 350 * task.modes, 8000) * (nines - 1))
 
 
 def default_optimizer(steps: int) -> optax.GradientTransformation:
@@ -66,7 +68,9 @@ class Freeform(eqx.Module):
         self.max_slew = float(checks.scaled("max_slew", checks.number("max_slew", max_slew, 1e-4)))
         self.max_amplitude = checks.as_array(checks.within("max_amplitude", max_amplitude, 0.01, 1))
         self.real, self.zero_ends, self.fixed_emitters = real, zero_ends, fixed_emitters
-        self.intervals = None if intervals is None else checks.whole("intervals", intervals, 2)
+        self.intervals = (
+            None if intervals is None else checks.whole("intervals", intervals, 2, 10**4)
+        )
 
     def bounded(self, network: Network, modes: int) -> Network:
         """`network` with `max_amplitude` folded into its `max_coupling`."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import optax
 
-from .. import checks
+from .. import checks, limits
 from ..dynamics.simulate import replay, simulate
 from ..errors import InputError, notify
 from ..model.network import NetworkLike, as_network
@@ -46,8 +46,9 @@ def optimize(
 ) -> Any:
     """Shorten or improve a protocol by gradient descent.
 
-    The result is the best feasible point seen, as judged by diffrax, and never worse than the
-    start. A missed goal or a Ctrl-C gives a `Notice` and the best so far; see `report.shortfall`.
+    The result is the best feasible point seen, as judged by diffrax (or under noise by the
+    training mean), and never worse than the start.
+    A missed goal or a Ctrl-C gives a `Notice` and the best so far; see `report.shortfall`.
 
     Args:
         target: a unitary; a protocol to start from; or a batch of unitaries, which then share their
@@ -83,7 +84,7 @@ def optimize(
     _require_possible(task, goal, pulses, objective)
 
     kind = freeform if isinstance(pulses, Freeform) else families
-    steps = kind.default_steps(task.modes) if steps is None else checks.whole("steps", steps)
+    steps = kind.default_steps(task) if steps is None else checks.whole("steps", steps)
     if optimizer is None:
         optimizer = _default_optimizer(kind, math.ceil(steps / kind.ROUNDS))
     checks.instance("optimizer", optimizer, optax.GradientTransformation)
@@ -168,8 +169,14 @@ def _require_possible(
     if isinstance(objective, BestMeanFidelity) and len(task.targets) > 1:
         raise InputError("the best mean fidelity takes one target at a time")
     decays = np.asarray(task.network.decay).any()
-    if isinstance(objective, BestFidelity) and task.duration is None and not decays:
-        raise InputError("without decay a longer protocol is always better: give a duration")
+    if isinstance(objective, BestMeanFidelity):
+        noise, errors = split_noise(objective.noise)
+        growing = (noise.strength if noise else 0), (errors.detuning if errors else 0)
+        decays = decays or any(np.asarray(size).any() for size in growing)
+    if not isinstance(objective, ShortestTime) and task.duration is None and not decays:
+        raise InputError(
+            "nothing here gets worse with time, so longer is always better: give a duration"
+        )
     if goal is not None and task.duration is not None:
         network = (
             pulses.bounded(task.network, task.modes)
@@ -192,10 +199,12 @@ def _lagrangian(task: Task, objective: Objective, ansatz: Ansatz, point: Point) 
     if isinstance(objective, BestMeanFidelity):
         noise, errors = split_noise(objective.noise)
         substeps = ansatz.substeps
+        times = ansatz.deliver(point.shape, math.exp(point.log_duration), task)[0].times
         if noise is not None:
-            times = ansatz.deliver(point.shape, math.exp(point.log_duration), task)[0].times
             longest = np.diff(np.asarray(times)).max()
             substeps = max(substeps, math.ceil(longest * float(noise.bandwidth) / 2))
+        size = objective.samples * len(times) * substeps * task.modes**2
+        limits.require("values to differentiate (samples × steps × N²)", size, limits.STEPS)
         ensemble = Ensemble(noise, errors, seed_words(task.seed), objective.samples, substeps)
     return Lagrangian(
         ansatz,
@@ -244,6 +253,7 @@ def _finish(search: Search, goal: float | None, validation: dict, stopped: bool)
 
     shortest = search.lagrangian.shortest
     worst = min(report.lossless_fidelity if shortest else report.fidelity for report in reports)
+    worst = validation.get("mean", worst)
     shortfall = ""
     if goal is not None and worst < goal:
         shortfall = f"reached F = {worst:.7g} in a duration of {best.duration:.4g}, not {goal}"

@@ -18,8 +18,8 @@ from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses, sample
 from ..model.target import as_target
 from ..progress import progress_bar
-from .carriers import carrier_spacing, on_carriers, within_bounds
-from .dark_state import absorb
+from .carriers import delivered_batch
+from .dark_state import absorb, default_floor
 from .design import design
 
 _ROUNDS = 8
@@ -36,12 +36,12 @@ def design_many(
     """Protocols for many unitaries of one size, all with the same emitters and duration.
 
     The batch runs under `vmap` on all visible devices. The window is that of `design`, widened
-    until the hardest target reaches `fidelity`. The arguments are those of `design`.
+    until the hardest target reaches `fidelity`. The other arguments mean what they do there.
     """
     unitaries, goal = as_targets(targets), checks.fidelity_goal(fidelity)
     modes = unitaries.shape[-1]
     network = as_network(network, modes)
-    bounds, floor = np.asarray(network.max_coupling, float), 0.02 * (1 - goal)
+    bounds, floor = np.asarray(network.max_coupling, float), default_floor(goal)
     resonant = Network(max_coupling=bounds)
     hardest, tau, lead, tail, density = 0, 0.0, 0.0, 0.0, 0.0
     with progress_bar(progress, "design", unit="round") as bar:
@@ -71,10 +71,7 @@ def design_many(
             if estimates[hardest] >= goal + 0.05 * (1 - goal):
                 break
 
-    detunings = np.asarray(network.detunings, float)
-    spacing = carrier_spacing(np.abs(detunings).max(), 1 - goal, modes)
-    carried = (on_carriers(times, g[: len(times)], detunings, spacing) for g in envelopes)
-    batch = [Pulses(t, within_bounds(g, bounds)) for t, g in carried]
+    batch = delivered_batch(times, envelopes[:, : len(times)], network, goal)
     parameters = {"delta": float(delta), "tau": float(tau), "center": float(lead)}
     protocols, judged = [], replay_many(batch, unitaries, network)
     for pulses, target, (lossy, lossless) in zip(batch, unitaries, judged, strict=True):

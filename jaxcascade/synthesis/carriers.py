@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .. import limits
-from ..model.pulses import resample
+from ..model.network import Network
+from ..model.pulses import Pulses, resample
 from .sources import refined
 
 
@@ -37,6 +38,22 @@ def on_carriers(
     return fine, resample(times, envelopes, fine) * np.exp(
         -1j * carriers * (fine[:, None] - origins)
     )
+
+
+def delivered_batch(
+    times: Float[np.ndarray, "k"],
+    envelopes: Complex[np.ndarray, "batch k nodes"],
+    network: Network,
+    goal: float,
+) -> list[Pulses]:
+    """Each set of envelopes on the network's carriers, and within its bounds."""
+    detunings, bounds = (
+        np.asarray(network.detunings, float),
+        np.asarray(network.max_coupling, float),
+    )
+    spacing = carrier_spacing(np.abs(detunings).max(), 1 - goal, len(bounds) // 2)
+    carried = (on_carriers(times, one, detunings, spacing) for one in envelopes)
+    return [Pulses(t, within_bounds(couplings, bounds)) for t, couplings in carried]
 
 
 def within_bounds(

@@ -88,6 +88,11 @@ def absorb(
     return calibrated(result.couplings, result.caught[-1]), result.fidelities[-1]
 
 
+def default_floor(goal: float) -> float:
+    """Enough to soften the jumps of clipped pulses, at under 1% of the duration."""
+    return 0.02 * (1 - goal)
+
+
 def as_form(form: Any) -> Form:
     if form not in ("explicit", "implicit"):
         raise InputError(f"form must be 'explicit' or 'implicit', got {form!r}")

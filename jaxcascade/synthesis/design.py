@@ -15,7 +15,7 @@ from ..model.pulses import Pulses, resample
 from ..model.target import as_target
 from ..progress import progress_bar
 from .carriers import carrier_spacing, on_carriers, within_bounds
-from .dark_state import Form, as_form, calibrated
+from .dark_state import Form, as_form, calibrated, default_floor
 from .search import aim_for, search
 from .sources import logistic_family, own_family
 from .window import Problem, Trial
@@ -72,7 +72,7 @@ def design(
     modes = len(target)
     network = as_network(network, modes)
     bounds = np.asarray(network.max_coupling, float)
-    floor = 0.02 * (1 - goal) if floor is None else checks.number("floor", floor, 0, 1)
+    floor = default_floor(goal) if floor is None else checks.number("floor", floor, 0, 1)
     duration = None if duration is None else checks.duration(duration)
     if emitters is None:
         if window is not None:

@@ -14,6 +14,7 @@ from ..dynamics.grids import padded, roomy
 from ..errors import InputError
 from ..model.emitters import LogisticEmitters
 from ..model.pulses import as_samples, resample, sample
+from .dark_state import default_floor
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def logistic_family(
     start = None if center is None else -checks.number("center", center)
 
     def source(tau: float) -> Source:
-        whole = _logistic(spread, tau, bounds, 0.02 * (1 - goal))
+        whole = _logistic(spread, tau, bounds, default_floor(goal))
         starts = whole.starts if start is None else (start, start)
         end = whole.span[1] + max(starts[1], 0) if duration is None else starts[1] + duration
         return replace(whole, span=(starts[0], end), starts=starts)

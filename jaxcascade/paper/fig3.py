@@ -67,11 +67,12 @@ def draw(quick: bool, progress: bool) -> Drawn:
             [(row["delta"], row["duration"]) for row in select(unitary="transfer", modes=modes)]
         )
         axes["b"].plot(*points.T, marker=marker, ms=4, color=colour, label=f"$N$ = {modes}")
-    axes["b"].axvline(0.41, color="k", ls=":", lw=1, label="paper: best for $N$ = 32")
-    axes["b"].set(xlabel=r"spread of the emitters $\delta$", ylabel=DURATION, ylim=(0, None))
+    axes["b"].axvline(0.41, ymax=0.78, color="k", ls=":", lw=1, label="paper's best for $N$ = 32")
+    top = 1.3 * axes["b"].dataLim.y1  # room for the legend
+    axes["b"].set(xlabel=r"spread of the emitters $\delta$", ylabel=DURATION, ylim=(0, top))
     title(axes["b"], r"(b) transfer against $\delta$")
-    for panel in "ab":
-        axes[panel].legend(edgecolor="none", framealpha=1, fontsize="small", loc="upper left")
+    for panel, columns in (("a", 1), ("b", 2)):
+        axes[panel].legend(frameon=False, fontsize="small", loc="upper left", ncols=columns)
 
     run = jc.simulate(jc.design(jc.unitaries.haar(8), 0.99, tau=1), times=600)
     jc.plot.pulses(run, axes["c"], modulus=False)

@@ -37,7 +37,7 @@ def draw(quick: bool, progress: bool) -> Drawn:
             ]
         ax.plot([], [], "k--", lw=1, label="$0.999\\,(1 - p)^{2N}$")
         ax.axhline(0.5, color="0.8", lw=0.8, zorder=0)
-        ax.set(xlabel=MODES, xticks=sizes)
+        ax.set(xlabel=MODES, xticks=sizes[-5:])
         title(ax, f"({letter}) {name}")
     axes[0].set(ylabel="fidelity $F$", ylim=(0, 1.02))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)

@@ -21,7 +21,7 @@ def runnable(page):
     return [(kind, code) for kind, code in blocks if kind in ("python", "console", "toml")]
 
 
-@pytest.mark.parametrize("page", filter(runnable, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
 def test_page(page, cli):
     """Blocks run in order. A `console` block must print the lines that it shows."""
     namespace = {}

@@ -4,6 +4,8 @@ Each interval between samples is a diffrax solve of its own. No step can therefo
 pass over a pulse, and the number of steps has no cap.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -15,8 +17,10 @@ import optimistix
 from jaxtyping import Array, Complex, Float, Int
 from tqdm import tqdm
 
+from .. import checks
 from ..model.fidelity import abs2
 from ..model.network import Network
+from .grids import padded
 from .pieces import Pieces, late_share
 
 _BLOCK = 128
@@ -55,8 +59,7 @@ def evolve(
 ) -> State:
     """Integrate the first `columns` columns of the Green's function over all pieces.
 
-    With a progress `bar` the arrays must be concrete. They then run in blocks of one size, so
-    one compiled program serves any number of samples, and Ctrl-C is heard between blocks.
+    With a progress `bar` the arrays must be concrete.
     """
     count, _, nodes = pieces.couplings.shape
     real, complex_ = (jax.dtypes.canonicalize_dtype(kind) for kind in (float, complex))
@@ -72,19 +75,26 @@ def evolve(
         xp.asarray(pieces.couplings),
         xp.zeros(count, np.int32) if slots is None else xp.asarray(slots),
     )
-    if bar is None:
-        return _advance(state, intervals, network, tolerance, integrand)
+    advance = partial(_advance, network=network, tolerance=tolerance, integrand=integrand)
+    return advance(state, intervals) if bar is None else _in_blocks(advance, state, intervals, bar)
 
-    used = np.flatnonzero((intervals.width > 0) | (intervals.slot < saves))
-    count = bar.total = len(used)
-    for start in range(0, count, _BLOCK):
-        wanted = np.arange(start, start + _BLOCK)
-        width, couplings, slot = (field[used[np.minimum(wanted, count - 1)]] for field in intervals)
+
+def _in_blocks(advance: Callable, state: State, intervals: Interval, bar: tqdm) -> State:
+    """One compiled program then serves any number of samples, and Ctrl-C is heard on the way."""
+    history, place = np.asarray(state.history), np.arange(_BLOCK, dtype=np.int32)
+    scratch = np.zeros((_BLOCK if len(history) else 0, *history.shape[1:]), history.dtype)
+    used = np.flatnonzero((intervals.width > 0) | (intervals.slot < len(history)))
+    bar.total = len(used)
+    for chosen in np.split(used, range(_BLOCK, len(used), _BLOCK)):
         # Past the end, the last interval repeats with no width.
-        block = Interval(width * (wanted < count), couplings, slot)
-        state = jax.block_until_ready(_advance(state, block, network, tolerance, integrand))
-        bar.update(min(_BLOCK, count - start))
-    return state
+        width, couplings, slots = (field[padded(chosen, _BLOCK)] for field in intervals)
+        block = Interval(width * (place < len(chosen)), couplings, place)
+        state = jax.block_until_ready(advance(state._replace(history=scratch), block))
+        if len(history):
+            saved = slots < len(history)
+            history[slots[saved]] = np.asarray(state.history)[saved]
+        bar.update(len(chosen))
+    return state._replace(history=checks.as_array(history, complex))
 
 
 @eqx.filter_jit

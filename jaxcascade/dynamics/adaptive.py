@@ -81,8 +81,9 @@ def evolve(
 
 def _in_blocks(advance: Callable, state: State, intervals: Interval, bar: tqdm) -> State:
     """One compiled program then serves any number of samples, and Ctrl-C is heard on the way."""
-    history, place = np.asarray(state.history), np.arange(_BLOCK, dtype=np.int32)
-    scratch = np.zeros((_BLOCK if len(history) else 0, *history.shape[1:]), history.dtype)
+    history = np.asarray(state.history)
+    place: Any = np.arange(_BLOCK, dtype=np.int32)
+    scratch: Any = np.zeros((_BLOCK if len(history) else 0, *history.shape[1:]), history.dtype)
     used = np.flatnonzero((intervals.width > 0) | (intervals.slot < len(history)))
     bar.total = len(used)
     for chosen in np.split(used, range(_BLOCK, len(used), _BLOCK)):

@@ -168,7 +168,7 @@ def _require_possible(
         raise InputError("the shortest time cannot be sought at a fixed duration")
     if isinstance(objective, BestMeanFidelity) and len(task.targets) > 1:
         raise InputError("the best mean fidelity takes one target at a time")
-    decays = np.asarray(task.network.decay).any()
+    decays = bool(np.asarray(task.network.decay).any())
     if isinstance(objective, BestMeanFidelity):
         noise, errors = split_noise(objective.noise)
         growing = (noise.strength if noise else 0), (errors.detuning if errors else 0)

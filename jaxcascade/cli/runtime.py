@@ -1,8 +1,10 @@
 """What every command does around its work: set JAX up, report, and choose the exit status."""
 
+import atexit
 import dataclasses
 import errno
 import functools
+import gc
 import json
 import math
 import os
@@ -107,6 +109,9 @@ def _collect_notices(notices: list[str]) -> None:
 
 def _configure(float32: bool, cores: int | None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
+    # Importing and tracing make many objects and little garbage, so searching for it is lost time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", not float32)

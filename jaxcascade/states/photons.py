@@ -188,5 +188,11 @@ def _repeats(modes: Any) -> int:
 
 def _permanent() -> Callable[[np.ndarray], complex]:
     walrus = import_extra("thewalrus", "quantum")
-    # One memory layout, or Numba would compile its loop once for each.
-    return lambda matrix: complex(walrus.perm(np.ascontiguousarray(matrix, complex), method="bbfg"))
+
+    def permanent(matrix: np.ndarray) -> complex:
+        # Ryser's formula compiles seconds sooner, and Glynn's keeps its digits on large matrices.
+        method = "ryser" if len(matrix) <= 12 else "bbfg"
+        # One memory layout, or Numba would compile its loop once for each.
+        return complex(walrus.perm(np.ascontiguousarray(matrix, complex), method=method))
+
+    return permanent

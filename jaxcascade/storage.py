@@ -1,6 +1,7 @@
 """Writing files atomically, and reading them without trusting them."""
 
 import contextlib
+import csv
 import glob
 import io
 import itertools
@@ -132,6 +133,16 @@ def parse_npz(data: bytes, limit: int = limits.FILE_BYTES) -> dict[str, np.ndarr
             for name in archive.namelist()
             if name.endswith(".npy")
         }
+
+
+def write_table(path: PathLike, rows: list[dict[str, Any]]) -> None:
+    """A CSV with a column for every key of any row, in the order of first appearance."""
+    text, columns = io.StringIO(), dict.fromkeys(key for row in rows for key in row)
+    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    with atomic_write(path) as file:
+        file.write(text.getvalue().encode())
 
 
 def write_archive(path: PathLike, kind: str, version: int, arrays: dict[str, Any]) -> None:

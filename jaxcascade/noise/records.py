@@ -1,8 +1,6 @@
 """Studies on disk: results, and the saved state from which an unfinished one resumes."""
 
-import csv
 import hashlib
-import io
 import json
 import time
 from pathlib import Path
@@ -22,12 +20,7 @@ def save_study(study: Study, path: storage.PathLike) -> None:
     """Write a study as `.npz`, with every sample, or as a tidy `.csv` of its summary."""
     if storage.writable(path, ".npz", ".csv").suffix.lower() == ".csv":
         rows = [row | {"study": _label(study.settings)} for row in study.rows()]
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-        with storage.atomic_write(path) as file:
-            file.write(text.getvalue().encode())
+        storage.write_table(path, rows)
         return
     values, *facts = zip(*study._cells, strict=True)
     arrays = {

@@ -1,8 +1,6 @@
 """The figures of arXiv:2209.09396, computed through the public API alone."""
 
-import csv
 import importlib
-import io
 import os
 from pathlib import Path
 
@@ -31,12 +29,5 @@ def reproduce(
     figure, rows = importlib.import_module(f".{name}", __name__).draw(quick, progress)
     plot.save(figure, picture)
     plt.close(figure)
-    text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list({key: 0 for row in rows for key in row}), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(rows)
-    with storage.atomic_write(table) as file:
-        file.write(text.getvalue().encode())
+    storage.write_table(table, rows)
     return picture, table

@@ -1,5 +1,6 @@
-"""Conversion and checking of arguments. Traced values pass unchecked."""
+"""Conversion and checking of arguments. Of traced values, only the type is checked."""
 
+import hashlib
 import math
 import operator
 from typing import Any
@@ -29,10 +30,48 @@ def double_precision() -> bool:
 def as_array(value: Any, kind: type = float) -> Array:
     """A JAX array in the caller's precision, which stays concrete inside `jit` if it can."""
     dtype = jax.dtypes.canonicalize_dtype(kind)
+    if kind is not complex:
+        value = real("the argument", value)
     if is_traced(value):
         return jnp.asarray(value, dtype)
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.array(value, dtype))
+
+
+def real(name: str, value: Any) -> Any:
+    """Refuse an imaginary part, which a cast would drop. A traced one cannot be seen to vanish."""
+    if is_traced(value):
+        if any(map(np.iscomplexobj, jax.tree.leaves(value))):
+            raise InputError(f"{name} must be real numbers, got a traced complex value")
+        return value
+    if not np.iscomplexobj(value):
+        return value
+    if np.imag(np.asarray(value)).any():
+        raise InputError(f"{name} must be real numbers, got {repr(value)[:60]}")
+    return np.asarray(value).real
+
+
+def plain(value: Any) -> Any:
+    """A NumPy or JAX scalar as the Python one, which a static field can hash and JSON can write."""
+    if is_traced(value):
+        raise InputError("this option must be fixed; it cannot be traced by jit, vmap or grad")
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        return value if value.ndim else value.item()
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if is_traced(value) or np.size(value) != 1:
+        raise InputError(f"{name} must be True or False, and not traced; got {repr(value)[:60]}")
+    return bool(value)
+
+
+def fingerprint(*trees: Any) -> bytes:
+    """Changes with any of the concrete arrays, so that a result can tell that it is out of date."""
+    hashed = hashlib.sha256()
+    for leaf in jax.tree.leaves(trees):
+        hashed.update(np.ascontiguousarray(leaf).data)
+    return hashed.digest()
 
 
 def finite(name: str, value: Any, kind: type = float) -> np.ndarray:
@@ -41,6 +80,8 @@ def finite(name: str, value: Any, kind: type = float) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} must be numbers in rows of equal length") from None
+    if array.dtype == jnp.bfloat16:
+        array = array.astype(float)
     if array.dtype.kind not in ("biufc" if kind is complex else "biuf"):
         wanted = "numbers" if kind is complex else "real numbers"
         raise InputError(f"{name} must be {wanted}, got {repr(value)[:60]}")
@@ -58,7 +99,7 @@ def within(
 ) -> Any:
     """Finite numbers in [low, high], or in (low, high] with `above`."""
     if is_traced(value):
-        return value
+        return real(name, value)
     array = finite(name, value)
     outside = (array <= low if above else array < low) | (array > high)
     if outside.any():
@@ -73,6 +114,8 @@ def within(
 def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
+    if is_traced(value):
+        raise InputError(f"{name} must be a fixed number; it cannot be traced by jit, vmap or grad")
     array = within(name, value, low, high, above=above)
     if np.ndim(array):
         raise InputError(f"{name} must be one number, got {np.size(array)}")

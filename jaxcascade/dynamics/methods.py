@@ -3,6 +3,7 @@
 import equinox as eqx
 
 from .. import checks
+from ..checks import plain
 from ..errors import InputError
 
 
@@ -13,7 +14,7 @@ class Diffrax(eqx.Module):
         tolerance: on each entry of G in each step. The default is 1e-9 in float64, 1e-6 in float32.
     """
 
-    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
 
     def __check_init__(self) -> None:
         if self.tolerance is not None:
@@ -33,9 +34,9 @@ class Wavefront(eqx.Module):
         tolerance: the error of G at which `simulate` stops refining a grid of its own choice.
     """
 
-    step: float | None = eqx.field(static=True, default=None, kw_only=True)
-    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
-    tolerance: float = eqx.field(static=True, default=1e-5, kw_only=True)
+    step: float | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
+    substeps: int | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
+    tolerance: float = eqx.field(static=True, default=1e-5, kw_only=True, converter=plain)
 
     def __check_init__(self) -> None:
         checks.number("tolerance", self.tolerance, 0, above=True)

@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from .. import checks, limits
 from ..errors import InputError
+from .rounding import as_times, in_float32
+from .sampling import sample
 
 
 class Pulses(eqx.Module):
@@ -20,6 +22,9 @@ class Pulses(eqx.Module):
     Args:
         times: increasing, not necessarily evenly spaced, in units of 1/γ_max.
         couplings: one row a sample, one column a node, in the order A1…AN, B1…BN.
+
+    In float32, times far from zero are coarse. A `Notice` says when that changes the pulses by
+    more than 0.3%, and past 10% they are refused.
 
     >>> pulses = Pulses([0.0, 2.0], [[1.0, 0.0], [0.0, 1.0]])
     >>> pulses(0.5).real.tolist()
@@ -39,7 +44,11 @@ class Pulses(eqx.Module):
 
     @classmethod
     def from_function(cls, function: Callable[[Any], ArrayLike], times: ArrayLike) -> "Pulses":
-        """Sample `function`, which gives the 2N couplings at one time."""
+        """Sample `function`, which gives the 2N couplings at one time.
+
+        It may be written in JAX, NumPy or plain Python. If it draws random numbers, each sample
+        gets its own, except in a JAX function under `jit`.
+        """
         return cls(times, sample(function, times))
 
     @property
@@ -66,17 +75,18 @@ class Pulses(eqx.Module):
         return float((np.abs(np.diff(couplings, axis=0)) / np.diff(times)[:, None]).max())
 
     def __call__(self, t: ArrayLike) -> Complex[Array, "*times nodes"]:
-        return interpolate(self.times, self.couplings, checks.as_array(t))
+        return interpolate(self.times, self.couplings, checks.as_array(checks.real("t", t)))
 
     def between(self, start: float, end: float) -> "Pulses":
         """The same pulses, cut to a shorter window."""
         times, couplings = on_host(self)
-        start, end = np.asarray([start, end], self.times.dtype)
+        window = np.array([checks.number("start", start), checks.number("end", end)])
+        start, end = window.astype(self.times.dtype)
         if not times[0] <= start < end <= times[-1]:
             raise InputError(
                 f"the window [{start:g}, {end:g}] must lie inside [{times[0]:g}, {times[-1]:g}]"
             )
-        kept = np.r_[start, times[(times > start) & (times < end)], end]
+        kept = np.r_[window[0], times[(times > start) & (times < end)], window[1]]
         return Pulses(kept, resample(times, couplings, kept))
 
 
@@ -84,14 +94,15 @@ def as_samples(
     times: Any, couplings: Any
 ) -> tuple[Float[Array, "samples"], Complex[Array, "samples columns"]]:
     """Check and convert sampled couplings."""
-    if not checks.is_traced(times):
-        times = checks.increasing("times", times)
-        if not checks.double_precision() and (np.diff(times.astype(np.float32)) <= 0).any():
-            raise InputError("the times lie closer together than float32 can tell; use float64")
-    if not checks.is_traced(couplings):
+    if checks.is_traced(times):
+        times = checks.as_array(checks.real("times", times))
+    else:
+        times = as_times(times)
+    if checks.is_traced(couplings):
+        couplings = checks.as_array(couplings, complex)
+    else:
         couplings = checks.finite("couplings", couplings, complex)
         checks.scaled("a coupling", np.abs(couplings).max(initial=0), limit=limits.COUPLING)
-    times, couplings = checks.as_array(times), checks.as_array(couplings, complex)
     if times.ndim != 1 or len(times) < 2:
         raise InputError(f"pulses need at least two sample times, got shape {times.shape}")
     if couplings.ndim != 2 or len(couplings) != len(times) or not couplings.size:
@@ -101,7 +112,11 @@ def as_samples(
         )
     limits.require("nodes", couplings.shape[1], 2 * limits.MODES)
     limits.require("pulse values (samples × nodes)", couplings.size, limits.PULSE_VALUES)
-    return times, couplings
+    if not checks.is_traced(times) and not checks.double_precision():
+        # With traced couplings, only the change of the duration can be judged.
+        seen = np.zeros((len(times), 1)) if checks.is_traced(couplings) else couplings
+        times = in_float32(times, seen)
+    return checks.as_array(times), checks.as_array(couplings, complex)
 
 
 def on_host(pulses: Pulses) -> tuple[Float[np.ndarray, "k"], Complex[np.ndarray, "k nodes"]]:
@@ -125,17 +140,3 @@ def resample(times: ArrayLike, values: ArrayLike, t: ArrayLike) -> Inexact[np.nd
     """Linear interpolation of each column on the host, which holds the end values."""
     known, wanted = np.asarray(times, float), np.asarray(t, float)
     return np.stack([np.interp(wanted, known, column) for column in np.asarray(values).T], axis=-1)
-
-
-def sample(function: Callable[[Any], Any], times: Any) -> Inexact[np.ndarray, "samples n"]:
-    """Evaluate a function of one time on a grid, whether or not it is written in JAX."""
-    try:
-        values: Any = _sample_at_once(function, checks.as_array(times))
-    except TypeError:  # what JAX raises when NumPy, `math` or an `if` meets a traced time
-        values = np.array([np.atleast_1d(function(t)) for t in np.asarray(times, float)])
-    return values if checks.is_traced(values) else np.asarray(values)
-
-
-def _sample_at_once(function: Callable[[Any], Any], times: Array) -> Array:
-    values = jax.vmap(lambda t: jnp.asarray(function(t)))(times)
-    return values[:, None] if values.ndim == 1 else values

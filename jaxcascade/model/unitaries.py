@@ -21,7 +21,8 @@ def swap(modes: int) -> Complex[np.ndarray, "modes modes"]:
 
 def hadamard(modes: int) -> Complex[np.ndarray, "modes modes"]:
     """Sylvester's Hadamard matrix, for N a power of two: the paper's U_H."""
-    index = np.arange(_size(modes))
+    modes = _size(modes)
+    index = np.arange(modes)
     if modes & (modes - 1):
         raise InputError(f"hadamard needs N to be a power of two, got {modes}; fourier takes any N")
     return (-1.0) ** np.bitwise_count(index[:, None] & index) / np.sqrt(modes) + 0j
@@ -39,7 +40,8 @@ def fourier(modes: int) -> Complex[np.ndarray, "modes modes"]:
 
 def haar(modes: int, seed: int = 0) -> Complex[np.ndarray, "modes modes"]:
     """A unitary drawn from the Haar measure."""
-    real, imag = np.random.default_rng(checks.seed(seed)).normal(size=(2, _size(modes), modes))
+    modes = _size(modes)
+    real, imag = np.random.default_rng(checks.seed(seed)).normal(size=(2, modes, modes))
     q, r = np.linalg.qr(real + 1j * imag)
     return q * np.sign(np.diag(r))  # QR alone is biased by its choice of phases
 

@@ -15,7 +15,8 @@ from ..model.emitters import LogisticEmitters
 from ..model.fidelity import fidelity as fidelity_of
 from ..model.network import Network, NetworkLike, as_network
 from ..model.protocol import Protocol, Report
-from ..model.pulses import Pulses, sample
+from ..model.pulses import Pulses
+from ..model.sampling import sample_at_once
 from ..model.target import as_target
 from ..progress import progress_bar
 from .carriers import delivered_batch
@@ -62,7 +63,8 @@ def design_many(
             values = len(unitaries) * size * 2 * modes
             limits.require("pulse values in the batch", values, 4 * limits.PULSE_VALUES)
             grid = padded(times, size)
-            emitters = sample(LogisticEmitters(modes, delta, tau, lead), grid) * bounds[:modes]
+            logistic = LogisticEmitters(modes, delta, tau, lead)
+            emitters = sample_at_once(logistic, grid) * bounds[:modes]
             chunk = min(16, parallel.chunk_size(modes, 256 * modes * size))
             shared = grid, emitters + 0j, bounds, floor
             envelopes, estimates = parallel.spread(_absorb, shared, unitaries, chunk)
@@ -76,7 +78,7 @@ def design_many(
     protocols, judged = [], replay_many(batch, unitaries, network)
     for pulses, target, (lossy, lossless) in zip(batch, unitaries, judged, strict=True):
         shortfall = f"reached F = {lossless:.7g}, not {goal}" if lossless < goal else ""
-        report = Report(lossy, lossless, parameters, shortfall=shortfall)
+        report = Report(lossy, lossless, dict(parameters), shortfall=shortfall)
         protocols.append(Protocol(pulses, target, network, report))
     if missed := sum(lossless < goal for _, lossless in judged):
         notify(f"{missed} of {len(protocols)} targets miss F = {goal} with the shared emitters")

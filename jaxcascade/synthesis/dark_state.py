@@ -76,7 +76,8 @@ def dark_state(
         checks.as_array(checks.within("floor", floor, 0)),
         as_form(form),
     )
-    return Pulses(grid, complete)
+    # The absorbers were made for the rounded times, which therefore count as exact.
+    return Pulses(grid if checks.is_traced(grid) else np.asarray(grid, float), complete)
 
 
 @partial(jax.jit, static_argnames="form")

@@ -13,8 +13,11 @@ from .. import checks, limits
 from ..dynamics.grids import padded, roomy
 from ..errors import InputError
 from ..model.emitters import LogisticEmitters
-from ..model.pulses import as_samples, resample, sample
+from ..model.pulses import as_samples, resample
+from ..model.sampling import repeats_itself, sample, sample_at_once
 from .dark_state import default_floor
+
+_WINDOW = "window must be (start, end), within the times of any samples"
 
 
 @dataclass(frozen=True)
@@ -91,28 +94,44 @@ def _logistic(delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floo
     # spreads the end of the wave packet as N^(1/3).
     tail = 3 * tau + folds / rates.min() + (4 * modes + folds * modes ** (1 / 3)) / rates.mean()
     return Source(
-        lambda t: sample(emitters, padded(t, roomy(len(t))))[: len(t)] * bounds,
+        lambda t: sample_at_once(emitters, padded(t, roomy(len(t))))[: len(t)] * bounds,
         span=(-lead, tail),
         starts=(-lead, 2 * tau),
         kinks=np.empty(0),
     )
 
 
-def _own(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -> Source:
-    """The user's emitters: a function of time, or a pair of times and samples."""
+def _as_function(emitters: Any, window: Any) -> tuple[Callable, np.ndarray, np.ndarray]:
+    """The user's emitters as a function of many times, with their kinks and their span."""
     if callable(emitters):
         if window is None:
             raise InputError("emitters given as a function need window=(start, end)")
-        kinks, raw = np.empty(0), partial(sample, emitters)
-    elif isinstance(emitters, tuple | list) and len(emitters) == 2:
-        kinks, samples = (np.asarray(part) for part in as_samples(*emitters))
-        raw = partial(resample, kinks, samples)
-        window = kinks[[0, -1]] if window is None else window
-    else:
+        span = _as_span(window)
+        times = refined(span, 0.1)
+        if repeats_itself(emitters, times):
+            return partial(sample, emitters), np.empty(0), span
+        # Random numbers are drawn once, so that the search compares windows of the same pulses.
+        return partial(resample, times, sample(emitters, times)), times, span
+    if not isinstance(emitters, tuple | list) or len(emitters) != 2:
         raise InputError("emitters must be a function of time, or a pair (times, samples)")
+    stored, samples = (np.asarray(part) for part in as_samples(*emitters))
+    # Rounded as the times were, so that a window may end on the last sample.
+    span = stored[[0, -1]] if window is None else _as_span(window).astype(stored.dtype)
+    if not stored[0] <= span[0] < span[1] <= stored[-1]:
+        raise InputError(_WINDOW)
+    return partial(resample, stored, samples), stored.astype(float), span.astype(float)
+
+
+def _as_span(window: Any) -> Float[np.ndarray, "2"]:
     span = checks.increasing("window", window)
-    if len(span) != 2 or (len(kinks) and not kinks[0] <= span[0] < span[1] <= kinks[-1]):
-        raise InputError("window must be (start, end), within the times of any samples")
+    if len(span) != 2:
+        raise InputError(_WINDOW)
+    return span
+
+
+def _own(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -> Source:
+    """The user's emitters: a function of time, or a pair of times and samples."""
+    raw, kinks, span = _as_function(emitters, window)
 
     def values(t: np.ndarray) -> Complex[np.ndarray, "samples modes"]:
         couplings = checks.finite("the emitters", raw(t), complex)
@@ -133,4 +152,4 @@ def _own(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -> Sour
     rate = (np.abs(values(times)) ** 2).max(axis=1)
     area = np.cumsum(np.diff(times) * (rate[1:] + rate[:-1]) / 2)
     first, last = np.searchsorted(area, [min(1e-10, area[-1] / 4), min(2, area[-1] / 2)])
-    return Source(values, (span[0], span[1]), (times[first], times[last]), kinks.astype(float))
+    return Source(values, (span[0], span[1]), (times[first], times[last]), kinks)

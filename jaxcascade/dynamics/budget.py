@@ -3,6 +3,7 @@
 import re
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -50,7 +51,7 @@ def error_budget(
     survival = amplitude**2
     held, decayed = abs2(green), network.decay[:, None] * exposure
     # What leaves a node is what came in, less what it holds and what decayed in it.
-    sent = survival * jnp.maximum(jnp.cumsum(jnp.eye(nodes, modes) - held - decayed, axis=0), 0)
+    sent = survival * _not_negative(jnp.cumsum(jnp.eye(nodes, modes) - held - decayed, axis=0))
 
     def per_photon(shares: Array) -> Array:
         return shares.sum() / modes
@@ -66,5 +67,10 @@ def error_budget(
         decay=per_photon(survival * decayed),
         channel=network.channel_loss * one_pass * per_photon(sent[modes - 1]),
         circulators=network.circulator_loss * at_circulators,
-        wrong_mixing=jnp.maximum(arrived - fidelity((amplitude * green)[modes:], target), 0),
+        wrong_mixing=_not_negative(arrived - fidelity((amplitude * green)[modes:], target)),
     )
+
+
+def _not_negative(share: Array) -> Array:
+    """Clip what only rounding can make negative. The derivatives stay whole, also at zero."""
+    return share - jax.lax.stop_gradient(jnp.minimum(share, 0))

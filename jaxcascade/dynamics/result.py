@@ -2,14 +2,13 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
 from ..model.fidelity import abs2, fidelity
-from ..model.network import node_names, transmission
+from ..model.network import amplitude_after, node_names, transmission
 from ..model.protocol import Protocol, required
 from .budget import ErrorBudget
 
@@ -78,7 +77,7 @@ class Simulation(eqx.Module):
             after = names.index(after)
         node = checks.whole("after", modes - 1 if after is None else after, 0, 2 * modes - 1)
         emitted = jnp.conj(self.protocol.pulses(self.times)) * self._amplitudes(state)
-        reaching = transmission(network, modes)[node] * jnp.sqrt(1 - network.circulator_loss)
+        reaching = transmission(network, modes)[node] * amplitude_after(network.circulator_loss)
         return jnp.sum(reaching * emitted, axis=-1)
 
     def _saved(self) -> Complex[Array, "saves nodes modes"]:
@@ -88,7 +87,8 @@ class Simulation(eqx.Module):
 
     def _amplitudes(self, state: int | ArrayLike) -> Complex[Array, "saves nodes"]:
         modes = self.protocol.modes
-        if isinstance(state, int | np.integer):
+        state = state if checks.is_traced(state) else checks.plain(state)
+        if isinstance(state, int):
             return self._saved()[..., checks.whole("state", state, 0, modes - 1)]
         vector = checks.as_array(state, complex)
         if vector.shape != (modes,):

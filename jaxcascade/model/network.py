@@ -5,6 +5,7 @@ import typing
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -128,8 +129,27 @@ def transmission(network: Network, modes: int) -> Float[Array, "nodes nodes"]:
     node = np.arange(2 * modes)
     passes = jnp.cumprod(jnp.where(node > 0, 1 - network.circulator_loss, 1.0))
     crosses = (node[:, None] >= modes) & (node < modes)
-    channel = jnp.where(crosses, jnp.sqrt(1 - network.channel_loss), 1.0)
+    channel = jnp.where(crosses, amplitude_after(network.channel_loss), 1.0)
     return jnp.tril(passes[np.abs(node[:, None] - node)] * channel)
+
+
+@jax.custom_jvp
+def amplitude_after(loss: Float[Array, ""]) -> Float[Array, ""]:
+    """√(1 − p), the amplitude that survives a loss p.
+
+    At p = 1 its slope is infinite, and the chain rule would give 0 × ∞ for a probability, which is
+    linear in p. So derivatives there are those at one rounding error below 1.
+    """
+    return jnp.sqrt(1 - loss)
+
+
+@amplitude_after.defjvp
+def _amplitude_and_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    kept = 1 - primals[0]
+    # A power of four has an exact root, so the large terms of a second derivative cancel exactly.
+    rounding = 4.0 ** -math.ceil(jnp.finfo(kept.dtype).nmant / 2)
+    amplitude = jnp.sqrt(kept + jnp.where(kept == 0, rounding, 0))
+    return amplitude, tangents[0] * (-0.5 / amplitude)
 
 
 def node_names(modes: int) -> list[str]:

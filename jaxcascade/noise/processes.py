@@ -27,6 +27,8 @@ class PulseNoise(eqx.Module):
         bandwidth: Ω, in units of γ_max. A list makes `robustness` sweep it.
         complex: share ε equally between the real and the imaginary part. The paper's δg is real.
 
+    One realisation moves as √ε and as √Ω, so its derivative by either is infinite where that is 0.
+
     >>> PulseNoise(strength=1e-3, bandwidth=1.0).sample([0.0, 0.5, 1.0], paths=4).shape
     (3, 4)
     """
@@ -38,17 +40,16 @@ class PulseNoise(eqx.Module):
     def __init__(self, strength: ArrayLike, bandwidth: ArrayLike, *, complex: bool = False) -> None:
         self.strength = checks.as_array(checks.within("strength", strength, 0, 1))
         self.bandwidth = checks.as_array(checks.scaled("bandwidth", bandwidth, low=0))
-        self.complex = complex
+        self.complex = checks.flag("complex", complex)
         if any(value.ndim > 1 or not value.size for value in (self.strength, self.bandwidth)):
             raise InputError("strength and bandwidth are each one number or a list of numbers")
 
     def sample(self, times: ArrayLike, paths: int = 1, seed: int = 0) -> Inexact[Array, "t paths"]:
         """Independent paths of δg, exact at the given times however far apart they lie."""
         require_single(self)
-        grid = checks.increasing("times", times)
-        limits.require(
-            "noise values", len(grid) * checks.whole("paths", paths), limits.PULSE_VALUES
-        )
+        grid, paths = checks.increasing("times", times), checks.whole("paths", paths)
+        limits.require("noise values", len(grid) * paths, limits.PULSE_VALUES)
+        grid = grid - grid[:1]  # float32 would lose the gaps between times far from zero
         pairs = checks.as_array(np.append(grid, grid[-1:] if len(grid) % 2 else []).reshape(-1, 2))
         keys = pulse_keys(self, seed_words(seed), jnp.arange(paths))
         return deviation(self) * unit_paths(self, pairs, 1, keys).reshape(-1, paths)[: len(grid)]
@@ -122,9 +123,12 @@ def transitions(noise: PulseNoise, times: Float[Array, "k 2"]) -> Float[Array, "
 
     The first time has no memory, so the process is stationary from the start.
     """
-    exponent = noise.bandwidth * jnp.diff(times.ravel())
+    gaps = jnp.diff(times.ravel())
+    exponent = noise.bandwidth * gaps
     fresh = -jnp.expm1(-exponent)
-    kick = jnp.where(fresh > 0, jnp.sqrt(jnp.where(fresh > 0, fresh, 1)), 0)
+    # Zero, but with the true slope by Ω: none in an empty step, and otherwise infinite at Ω = 0.
+    onset = jnp.sqrt(noise.bandwidth) * jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(gaps, 0)))
+    kick = jnp.where(fresh > 0, jnp.sqrt(jnp.where(fresh > 0, fresh, 1)), onset)
     law = jnp.stack([jnp.append(0.0, jnp.exp(-exponent / 2)), jnp.append(1.0, kick)], axis=-1)
     return law.reshape(-1, 2, 2)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .. import checks, storage
 from ..errors import InputError
 from ..model.network import Network
-from ..model.protocol import Protocol, Report, as_protocol
+from ..model.protocol import Protocol, Report, as_protocol, current_report
 from ..model.pulses import Pulses, on_host
 from . import waveform_files
 from .columns import header, read_columns, write_columns
@@ -35,7 +35,7 @@ def save(protocol: Protocol | Pulses, path: storage.PathLike) -> None:
         return
     arrays: dict[str, Any] = {"times": times, "couplings": couplings, "target": protocol.target}
     arrays |= {name: getattr(protocol.network, name) for name in _NETWORK}
-    if (report := protocol.report) is not None:
+    if (report := current_report(protocol)) is not None:
         arrays["report"] = json.dumps(
             {name: getattr(report, name) for name in _REPORT}, default=float
         )

@@ -1,8 +1,10 @@
 """Pulses together with what they are for."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -11,6 +13,23 @@ from ..errors import InputError
 from .network import Network, NetworkLike, as_network, node_names
 from .pulses import Pulses
 from .target import as_target
+
+
+class _Subject:
+    """The fingerprint of what a report describes.
+
+    All compare equal, so that protocols still stack and share compiled programs. If `jit` then
+    hands back another protocol's fingerprint, that costs a replay and nothing else.
+    """
+
+    def __init__(self, fingerprint: bytes | None = None) -> None:
+        self.fingerprint = fingerprint
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Subject)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class Report(eqx.Module):
@@ -34,6 +53,7 @@ class Report(eqx.Module):
     validation: dict[str, float] = eqx.field(default_factory=dict)
     emitters: Any = None
     shortfall: str = eqx.field(static=True, default="")
+    _subject: _Subject = eqx.field(static=True, default_factory=_Subject, repr=False)
 
     @property
     def reached(self) -> bool:
@@ -44,7 +64,8 @@ class Protocol(eqx.Module):
     """Pulses, their target and the network they were made for.
 
     The protocol runs from its first sample to its last. `report` is set by `design` and
-    `optimize`, and is `None` otherwise.
+    `optimize`, and is `None` otherwise. A report that is carried over to other pulses, another
+    target or another network gets its fidelities from a new replay.
     """
 
     pulses: Pulses
@@ -63,10 +84,10 @@ class Protocol(eqx.Module):
         self.pulses = pulses
         self.target = None if target is None else checks.as_array(as_target(target), complex)
         self.network = as_network(network, pulses.modes)
-        self.report = report
         if self.target is not None and self.target.shape != (pulses.modes,) * 2:
             size = "×".join(map(str, self.target.shape))
             raise InputError(f"the target is {size}, but the pulses are for N = {pulses.modes}")
+        self.report = _report_for(pulses, self.target, self.network, report)
 
     @property
     def modes(self) -> int:
@@ -79,9 +100,9 @@ class Protocol(eqx.Module):
     @property
     def fidelity(self) -> float:
         """The fidelity in the report: that of the delivered samples on the network."""
-        if self.report is None:
+        if (report := current_report(self)) is None:
             raise AttributeError("this protocol has no report; use simulate(protocol).fidelity")
-        return self.report.fidelity
+        return report.fidelity
 
     def __repr__(self) -> str:
         if checks.is_traced(self):
@@ -89,13 +110,51 @@ class Protocol(eqx.Module):
         facts = (
             f"modes={self.modes}, duration={self.duration:.4g}, samples={len(self.pulses.times)}"
         )
-        if self.report is not None:
-            facts += f", fidelity={self.report.fidelity:.7f}"
+        if (report := current_report(self)) is not None:
+            facts += f", fidelity={report.fidelity:.7f}"
             if not self.network.is_lossless:
-                facts += f", lossless_fidelity={self.report.lossless_fidelity:.7f}"
-            if self.report.shortfall:
-                facts += f", shortfall={self.report.shortfall!r}"
+                facts += f", lossless_fidelity={report.lossless_fidelity:.7f}"
+            if report.shortfall:
+                facts += f", shortfall={report.shortfall!r}"
         return f"Protocol({facts})"
+
+
+def current_report(protocol: Protocol) -> Report | None:
+    """The report, brought up to date if `tree_at` or `tree.map` went past the constructor."""
+    return _report_for(protocol.pulses, protocol.target, protocol.network, protocol.report)
+
+
+def _report_for(
+    pulses: Pulses, target: Array | None, network: Network, report: Report | None
+) -> Report | None:
+    if report is None or checks.is_traced(pulses, target, network, report) or pulses.times.ndim > 1:
+        return report
+    fingerprint = checks.fingerprint(pulses, target, network)
+    if report._subject.fingerprint == fingerprint:
+        return report
+    if report._subject.fingerprint is not None:
+        if target is None:
+            return None
+        report = _replayed(pulses, target, network, report)
+    return dataclasses.replace(report, _subject=_Subject(fingerprint))
+
+
+def _replayed(pulses: Pulses, target: Array, network: Network, old: Report) -> Report:
+    from ..dynamics.simulate import replay  # which imports this module
+
+    # The caller may be inside `jit`, with a protocol that is a constant there.
+    with jax.core.eval_context():
+        new = replay(pulses, target, network)
+    shortfall, before = old.shortfall, float(old.lossless_fidelity)
+    if new.lossless_fidelity < before - 1e-5:
+        shortfall = f"changes took the lossless F from {before:.7g} to {new.lossless_fidelity:.7g}"
+    return dataclasses.replace(
+        old,
+        fidelity=new.fidelity,
+        lossless_fidelity=new.lossless_fidelity,
+        validation=old.validation if abs(new.fidelity - float(old.fidelity)) < 1e-5 else {},
+        shortfall=shortfall,
+    )
 
 
 def as_protocol(

@@ -12,6 +12,10 @@ PERMANENT_TERMS = 2_000_000_000
 HILBERT_DIMENSION = 100_000
 FILE_BYTES = 2**30
 MATRIX_BYTES = 2**26
+VARIABLES = 200_000  # in a target's file, with every field and cell
+ENTRIES = 10_000  # searched in one cell array, struct array or group
+NESTING = 32  # levels of them that are searched
+HDF5_SECONDS = 60
 DEVICE_BYTES = 2**20
 
 # In units of γ_max. Anything larger is far more likely a value in SI units.

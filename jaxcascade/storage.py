@@ -92,6 +92,35 @@ def reading(path: PathLike, limit: int = limits.FILE_BYTES) -> Iterator[bytes]:
 
 
 @contextlib.contextmanager
+def opened(path: PathLike, limit: int) -> Iterator[IO[bytes]]:
+    """Like `reading`, for a reader that seeks what it needs. Only a pipe is held in memory.
+
+    `limit` is for what is held. A file on disk may have the size of any other that we read.
+    """
+    if not os.path.isfile(path) or not Path(path).stat().st_size:  # noqa: PTH113
+        with reading(path, limit) as data:
+            yield io.BytesIO(data)
+        return
+    try:
+        limits.require("bytes", Path(path).stat().st_size, limits.FILE_BYTES)
+        with Path(path).open("rb") as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def split_variable(source: str) -> tuple[str, str | None]:
+    """The two halves of `FILE:NAME`, either of which may have colons of its own."""
+    if not os.path.exists(source):  # noqa: PTH110  # Path.exists raises on an overlong name
+        for at in reversed([at for at, letter in enumerate(source) if letter == ":"]):
+            if os.path.exists(path := source[:at]) and not Path(path).is_dir():  # noqa: PTH110
+                return path, source[at + 1 :]
+    return source, None
+
+
+@contextlib.contextmanager
 def damage_reported() -> Iterator[None]:
     try:
         yield
@@ -101,21 +130,35 @@ def damage_reported() -> Iterator[None]:
         raise InputError(f"the file is truncated or damaged ({error})") from None
 
 
-def parse_npy(stream: IO[bytes], limit: int) -> np.ndarray:
-    """One array. Its declared size is checked before anything is allocated."""
+def read_exactly(stream: IO[bytes], size: int) -> bytes:
+    data = stream.read(size)
+    if len(data) < size:
+        raise EOFError(f"{len(data):,} of {size:,} bytes are there")
+    return data
+
+
+def parse_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether columns come first, and the type."""
     with damage_reported():
         version = np.lib.format.read_magic(stream)
         read_header = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0", None)
         if read_header is None:
             raise ValueError(f"no such .npy version: {version}")
         shape, fortran, dtype = read_header(stream)
+        if min(shape, default=0) < 0:
+            raise ValueError(f"an array has the shape {shape}")
+        return shape, fortran, dtype
+
+
+def parse_npy(stream: IO[bytes], limit: int) -> np.ndarray:
+    """One array. Its declared size is checked before anything is allocated."""
+    shape, fortran, dtype = parse_npy_header(stream)
+    with damage_reported():
         if dtype.hasobject:
             raise InputError("it holds pickled Python objects, which are never loaded")
         size = math.prod(shape) * max(dtype.itemsize, 1)
         limits.require(f"bytes in an array of shape {shape}", size, limit)
-        data = stream.read(size)
-        if len(data) < size:
-            raise EOFError(f"{len(data):,} of {size:,} bytes are there")
+        data = read_exactly(stream, size)
         return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
 
 

@@ -133,6 +133,7 @@ def read(content):
     ],
     ids=["haar", "swap", "hadamard", "pauli-y", "fourier"],
 )
+@pytest.mark.filterwarnings("ignore:took .* as the target")
 def test_every_spelling_gives_the_matrix(spelling, target):
     np.testing.assert_allclose(read(SPELLINGS[spelling](target)), target, atol=1e-10)
 
@@ -175,7 +176,7 @@ def test_matlabs_hdf5_files(tmp_path):
 def test_one_of_several_arrays_is_picked_by_name(tmp_path):
     scipy.io.savemat(tmp_path / "gates.mat", {"U": U, "V": U.T})
     np.testing.assert_array_equal(jc.load_target(f"{tmp_path}/gates.mat:V"), U.T)
-    with pytest.raises(jc.InputError, match=r"gates\.mat: it holds 2 square matrices.*U, V"):
+    with pytest.raises(jc.InputError, match=r"gates\.mat: it holds more than one unitary: U, V"):
         jc.load_target(tmp_path / "gates.mat")
 
 

@@ -93,7 +93,7 @@ class Hardware:
 
 
 def spare_inputs(out: Path | None, *inputs: str | None) -> None:
-    for name in filter(None, inputs):
+    for name, _ in map(storage.split_variable, filter(None, inputs)):
         if out and out.exists() and os.path.exists(name) and out.samefile(name):  # noqa: PTH110
             raise jc.InputError(f"--out would replace {name}, which this command reads")
 

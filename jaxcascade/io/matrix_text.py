@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,17 @@ _Row = list[_Cell]
 
 
 def parse_matrix(text: str) -> Complex[np.ndarray, "rows columns"]:
+    return _parse(text, join_parts)
+
+
+def parse_table(text: str) -> Complex[np.ndarray, "rows columns"]:
+    """The numbers as they stand, with no guess at real and imaginary parts."""
+    return _parse(text, lambda table, header: table)
+
+
+def _parse(
+    text: str, join: Callable[[np.ndarray, list[str]], np.ndarray]
+) -> Complex[np.ndarray, "rows columns"]:
     limits.require("lines", text.count("\n"), limits.MODES**2)
     factor = _FACTOR.search(text)
     before, *blocks = _BLOCK.split(_FACTOR.sub("", text))
@@ -38,7 +50,7 @@ def parse_matrix(text: str) -> Complex[np.ndarray, "rows columns"]:
         matrix = np.hstack(parts)
     else:
         header, body = _table(before)
-        matrix = _joined(*_in_order(_numbers(_without_labels(body)), header))
+        matrix = join(*_in_order(_numbers(_without_labels(body)), header))
     with np.errstate(all="ignore"):
         return matrix * float(factor[1]) if factor else matrix
 
@@ -152,13 +164,13 @@ def _in_order(table: np.ndarray, header: list[str]) -> tuple[np.ndarray, list[st
     return table[:, order], [names[k] for k in order]
 
 
-def _joined(table: Complex[np.ndarray, "rows columns"], header: list[str]) -> np.ndarray:
+def join_parts(table: Complex[np.ndarray, "rows columns"], header: list[str]) -> np.ndarray:
     """Join real and imaginary parts that stand in columns, or in blocks, of their own."""
-    (rows, columns), parts = table.shape, table.real
-    if table.imag.any() or not np.isfinite(table).all():
+    if table.ndim != 2 or table.imag.any() or not np.isfinite(table).all():
         return table
+    (rows, columns), parts = table.shape, table.real
     imaginary = np.array([name.lower() == "im" for name in _PART.findall(" ".join(header))], bool)
-    if len(imaginary) == columns == 2 * imaginary.sum():
+    if len(imaginary) == columns == 2 * imaginary.sum() == 2 * rows:
         return parts[:, ~imaginary] + 1j * parts[:, imaginary]
     if rows == 2 * columns > 2:
         readings = {"real parts above imaginary parts": parts[:columns] + 1j * parts[columns:]}
@@ -181,6 +193,8 @@ def _joined(table: Complex[np.ndarray, "rows columns"], header: list[str]) -> np
             f"nor is it unitary as {' or as '.join(readings)}"
         )
     name, matrix = next(iter(unitary.items()))
+    if imaginary.tolist() == [True, False]:  # swapping the parts keeps a matrix unitary
+        name, matrix = f"{name}, but swapped, as its header says", 1j * matrix.conj()
     notify(f"read the {rows}×{columns} table as {name}")
     return matrix
 

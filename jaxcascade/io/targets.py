@@ -5,17 +5,15 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from jaxtyping import Complex
 
 from .. import limits, storage
-from ..errors import InputError
+from ..errors import InputError, notify
 from ..model import unitaries
 from ..model.target import as_target
-from .matlab import parse_mat
-from .matrix_text import parse_matrix
-from .text import decode
 
 _NAMED: dict[str, Callable[..., np.ndarray]] = {
     "identity": unitaries.identity,
@@ -30,8 +28,8 @@ _NAMES = "identity:N, swap:N, hadamard:N, fourier:N, haar:N[:SEED] or beamsplitt
 def load_target(source: storage.PathLike) -> Complex[np.ndarray, "modes modes"]:
     """A checked unitary from a name such as `"haar:4:7"`, or from a file.
 
-    Files are `.npy`, `.npz`, `.mat` or text, told apart by their content. `"file.mat:U"` picks
-    one of several arrays.
+    Files are `.npy`, `.npz`, `.mat`, HDF5 or text, told apart by their content. Of several
+    variables the only unitary is taken, with a `Notice`. `"file.mat:gate.U"` names one.
 
     >>> load_target("swap:2").real.tolist()
     [[0.0, 1.0], [1.0, 0.0]]
@@ -46,52 +44,28 @@ def load_target(source: storage.PathLike) -> Complex[np.ndarray, "modes modes"]:
             if not whole or not 1 <= len(arguments) <= 1 + (name == "haar"):
                 raise InputError(f"cannot read the target {text!r}: write {_NAMES}")
             return _NAMED[name](*map(int, arguments))
-        path, _, variable = text.rpartition(":")
-        if not os.path.isfile(path):  # noqa: PTH113
+        path, variable = storage.split_variable(text)
+        if variable is None:
             raise InputError(f"the target {text!r} is no file, nor one of {_NAMES}")
         text = path
-    with storage.reading(Path(text), limits.MATRIX_BYTES) as data:
-        return parse_target(data, variable)
+    with storage.opened(Path(text), limits.MATRIX_BYTES) as file:
+        return _read_target(file, variable)
 
 
 def parse_target(data: bytes, variable: str | None = None) -> Complex[np.ndarray, "modes modes"]:
-    if data.startswith(b"\x93NUMPY"):
-        return as_target(storage.parse_npy(io.BytesIO(data), limits.MATRIX_BYTES))
-    if data.startswith(b"\xd0\xcf\x11\xe0") or (data[:2] == b"PK" and b".xml" in data):
-        raise InputError("this is a spreadsheet's own format; save the sheet as CSV")
-    if data.startswith(b"PK\x03\x04"):
-        return as_target(_pick(storage.parse_npz(data, limits.MATRIX_BYTES), variable))
-    if re.match(rb"MATLAB \d\.\d MAT", data):
-        return as_target(_pick(parse_mat(data), variable))
-    return as_target(parse_matrix(decode(data)))
+    return _read_target(io.BytesIO(data), variable)
 
 
-def _pick(arrays: dict[str, np.ndarray], variable: str | None) -> np.ndarray:
-    names = ", ".join(arrays)[:200] or "none"
-    if variable is not None:
-        if variable not in arrays:
-            raise InputError(f"it has no numeric array {variable!r}; it has: {names}")
-        return arrays[variable]
-    if len(arrays) == 1:
-        return next(iter(arrays.values()))
-    square = {
-        name: array
-        for name, array in arrays.items()
-        if array.ndim == 2 and array.shape[0] == array.shape[1] and array.dtype.kind in "biufc"
-    }
-    if "target" in square:
-        return square["target"]
-    # MATLAB keeps every scalar as a 1×1 matrix.
-    matrices = {name: array for name, array in square.items() if array.size > 1} or square
-    if len(matrices) == 1:
-        return next(iter(matrices.values()))
-    if len(matrices) == 2:
-        (first, imag), (second, real) = sorted(matrices.items(), key=lambda item: item[0].lower())
-        twin = re.sub("imag", "real", first.lower()), re.sub("im", "re", first.lower())
-        if second.lower() in twin and real.shape == imag.shape:
-            with np.errstate(all="ignore"):
-                return real + 1j * imag
-    raise InputError(
-        f"it holds {len(matrices)} square matrices, not one (its arrays: {names}); "
-        "name the one you mean as FILE:NAME"
-    )
+def _read_target(file: IO[bytes], variable: str | None) -> Complex[np.ndarray, "modes modes"]:
+    # A target given by name should not wait for the readers to be imported.
+    from .formats import read_matrix
+    from .picking import about
+
+    choice = read_matrix(file, variable)
+    try:
+        target = as_target(choice.values)
+    except InputError as error:
+        raise about(choice.name, error) from None
+    if choice.notice:
+        notify(choice.notice)
+    return target

@@ -150,6 +150,12 @@ def test_a_scalar_is_taken_beside_text():
     assert_takes(mat({"phase": 1j, "note": "one mode", "none": []}), "phase", [[1j]])
 
 
+def test_of_several_scalars_only_a_lone_complex_one_is_taken():
+    assert_takes(mat({"gate": {"phase": 1j}, "gamma": 1.0}), "gate.phase", [[1j]])
+    with pytest.raises(jc.InputError, match=r"gamma \(1×1\), N \(1×1\)"):
+        parse_target(mat({"gamma": 1.0, "N": 3}))
+
+
 @pytest.mark.parametrize(
     ("real", "imaginary"),
     [("Ur", "Ui"), ("ReU", "ImU"), ("U_real", "U_imag"), ("sim_re", "sim_im"), ("U/re", "U/im")],

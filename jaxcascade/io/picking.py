@@ -76,12 +76,20 @@ def _only_choice(variables: list[Variable]) -> Variable:
     if candidates:
         names = (name for candidate in candidates for name in _matrix_names(candidate))
         raise InputError(f"it holds more than one unitary: {_some(names)}; {_HOW_TO_NAME}")
-    # Nothing is unitary. If only one variable can be meant, its own fault is the best message.
+    return _without_a_unitary(variables, matrices)
+
+
+def _without_a_unitary(variables: list[Variable], matrices: list[Variable]) -> Variable:
+    """A target for one mode, or the one variable whose own fault makes the best message."""
     larger = [variable for variable in variables if variable.size > 1]
-    meant = matrices or larger or [variable for variable in variables if variable.shape == (1, 1)]
+    scalars = [variable for variable in variables if variable.shape == (1, 1)]
+    meant = matrices or larger + scalars
+    if len(scalars) > 1 and not larger:
+        # Settings are real, so a lone complex number among them is the phase.
+        meant = [scalar for scalar in scalars if scalar.values().imag.any()]
     if len(meant) == 1:
         return meant[0]
-    hint = f"; {_HOW_TO_NAME}" if meant and not larger else ""
+    hint = f"; {_HOW_TO_NAME}" if scalars else ""
     raise InputError(f"found no unitary matrix in it; it holds {_contents(variables)}{hint}")
 
 

@@ -137,7 +137,7 @@ def test_nor_does_an_identity(save):
 
 
 @pytest.mark.parametrize(
-    "beside", [np.arange(3), np.array([{}]), np.zeros(2, "f8,f8"), np.ones((1, 1)), np.ones((2, 3))]
+    "beside", [np.arange(3), np.array([{}]), np.zeros(2, "f8,f8"), [[-1j]], np.ones((2, 3))]
 )
 def test_a_scalar_is_not_taken_beside_anything_else(beside):
     data = npz({"phase": [[1j]], "other": beside})

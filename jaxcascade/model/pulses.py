@@ -86,8 +86,10 @@ class Pulses(eqx.Module):
             raise InputError(
                 f"the window [{start:g}, {end:g}] must lie inside [{times[0]:g}, {times[-1]:g}]"
             )
-        kept = np.r_[window[0], times[(times > start) & (times < end)], window[1]]
-        return Pulses(kept, resample(times, couplings, kept))
+        inner = times[(times > start) & (times < end)]
+        values = resample(times, couplings, np.r_[start, inner, end])
+        # The ends go in unrounded, so that a window too fine for float32 is noticed.
+        return Pulses(np.r_[window[0], inner, window[1]], values)
 
 
 def as_samples(

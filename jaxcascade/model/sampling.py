@@ -1,5 +1,6 @@
 """A user's function of time, on a grid."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,11 @@ from ..errors import InputError
 OfTime = Callable[[Any], Any]
 
 _PROBES = 24  # a coin would pass them all once in 2²⁴ tries
+_UNTRACEABLE = (
+    TypeError,
+    ValueError,
+    IndexError,
+)  # when NumPy, `math` or an `if` meets a traced time
 
 
 def sample(function: OfTime, times: Any) -> Inexact[np.ndarray, "samples n"]:
@@ -32,15 +38,15 @@ def sample(function: OfTime, times: Any) -> Inexact[np.ndarray, "samples n"]:
     except (TypeError, AttributeError):  # it may insist on a JAX array
         return sample_at_once(function, times)
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first)):
-        try:
+        with contextlib.suppress(*_UNTRACEABLE):  # a real fault will show again below
             if repeats_itself(function, times):
                 return sample_at_once(function, times)
-        except (TypeError, ValueError, IndexError):
-            pass  # NumPy, `math` or an `if` met a traced time; a real fault will show again below
     rows = [_row(first), *(_row(_call(function, t)) for t in times[1:])]
     if len({row.shape for row in rows}) > 1:
         raise InputError("the function must give the same number of couplings at every time")
-    return (jnp if checks.is_traced(rows) else np).stack(rows)
+    return (
+        jnp.stack(rows) if checks.is_traced(rows) else _as_in_jax(np.stack(rows), function, times)
+    )
 
 
 def sample_at_once(function: OfTime, times: Any) -> Inexact[np.ndarray, "samples n"]:
@@ -64,6 +70,16 @@ def repeats_itself(function: OfTime, times: Float[np.ndarray, "samples"]) -> boo
         if not np.array_equal(*rows):
             return False
     return True
+
+
+def _as_in_jax(values: np.ndarray, function: OfTime, times: np.ndarray) -> np.ndarray:
+    """Plain arithmetic as JAX rounds it, since saved studies are keyed by the bits of pulses."""
+    with contextlib.suppress(*_UNTRACEABLE, AttributeError):
+        rounded = sample_at_once(function, times)
+        slack = 100 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+        if not checks.is_traced(rounded) and np.allclose(rounded, values, slack, slack):
+            return rounded
+    return values
 
 
 def _call(function: OfTime, t: float) -> Any:

@@ -1,16 +1,20 @@
 """Gaussian states through a protocol. Everything here is safe under `jit`, `vmap` and `grad`."""
 
+import math
 from collections.abc import Sequence
 from functools import partial, reduce
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..errors import InputError
+from ..errors import InputError, notify
+from ..model.fidelity import abs2
+from . import measures
 
 
 class GaussianState(eqx.Module):
@@ -42,7 +46,7 @@ class GaussianState(eqx.Module):
             slack = 1e-4 * np.abs(matrix).max()
             if np.abs(matrix - matrix.T).max() > slack:
                 raise InputError("the covariance is not symmetric")
-            if np.linalg.eigvalsh(matrix + 1j * _symplectic_form(size // 2)).min() < -slack:
+            if np.linalg.eigvalsh(matrix + 1j * measures.symplectic_form(size // 2)).min() < -slack:
                 raise InputError(
                     f"the covariance breaks the uncertainty relation: with hbar = {self.hbar:g} "
                     f"the vacuum has {self.hbar / 2:g} on the diagonal, in the order x₁…x_M, p₁…p_M"
@@ -51,22 +55,26 @@ class GaussianState(eqx.Module):
     @classmethod
     def coherent(cls, amplitudes: ArrayLike) -> "GaussianState":
         """One amplitude α for each mode; zeros give the vacuum."""
-        alpha = jnp.atleast_1d(checks.as_array(amplitudes, complex))
+        alpha = _per_mode("amplitudes", amplitudes)
         return cls(2 * jnp.concatenate([alpha.real, alpha.imag]), jnp.eye(2 * len(alpha)))
 
     @classmethod
     def squeezed(cls, r: ArrayLike) -> "GaussianState":
-        """One r for each mode, which shrinks the variance of x by exp(−2r)."""
-        r = jnp.atleast_1d(checks.as_array(r))
-        return cls(jnp.zeros(2 * len(r)), jnp.diag(jnp.exp(2 * jnp.concatenate([-r, r]))))
+        """One r for each mode, which shrinks the variance of x by exp(−2r).
+
+        A complex r exp(iφ) turns the squeezed axis by φ/2, as The Walrus's `squeezing(r, φ)` does.
+        """
+        cov = _squeezed(_per_mode("r", r))
+        return cls(np.zeros(len(cov)), cov)
 
     @classmethod
     def two_mode_squeezed(cls, r: ArrayLike) -> "GaussianState":
-        """N entangled pairs, one r each: mode j with the idler N + j."""
-        r = jnp.atleast_1d(checks.as_array(r))
-        own, shared = jnp.diag(jnp.cosh(2 * r)), jnp.diag(jnp.sinh(2 * r))
-        x, p = (jnp.block([[own, sign * shared], [sign * shared, own]]) for sign in (1, -1))
-        return cls(jnp.zeros(4 * len(r)), jnp.block([[x, 0 * x], [0 * p, p]]))
+        """N entangled pairs, one r each: mode j with the idler N + j.
+
+        A complex r exp(iφ) gives The Walrus's `two_mode_squeezing(r, φ)`.
+        """
+        cov = _two_mode_squeezed(_per_mode("r", r))
+        return cls(np.zeros(len(cov)), cov)
 
     @property
     def modes(self) -> int:
@@ -106,36 +114,89 @@ class GaussianState(eqx.Module):
         return GaussianState(self.means[index], self.cov[np.ix_(index, index)], self.hbar)
 
     def fidelity(self, other: "GaussianState") -> Float[Array, ""]:
-        """(Tr √(√ρ σ √ρ))², which for pure states is |⟨ψ|φ⟩|² (arXiv:1507.01941)."""
+        """(Tr √(√ρ σ √ρ))², which for pure states is |⟨ψ|φ⟩|² (arXiv:1507.01941).
+
+        It has first and second derivatives. Where a pure mode starts to mix and meets a mixed one,
+        F has a cusp; the derivatives there leave that term out.
+        """
+        checks.instance("the other state", other, GaussianState)
         if (other.modes, other.hbar) != (self.modes, self.hbar):
             raise InputError("the two states must have the same number of modes and the same hbar")
-        first, second = self.cov / self.hbar, other.cov / self.hbar
-        form, total = _symplectic_form(self.modes), first + second
-        shift = self.means - other.means
-        auxiliary = jnp.linalg.solve(total, form / 4 + _product(second, form, first))
-        excess = -(jnp.linalg.eigvals(2 * _product(form.T, auxiliary, form)) ** 2).real - 1
-        # If either state is pure this is zero, and the root would blow its rounding error up.
-        mixed = (
-            excess
-            > 100 * jnp.finfo(excess.dtype).eps * jnp.abs(first).max() * jnp.abs(second).max()
-        )
-        mixing = jnp.where(mixed, jnp.arcsinh(jnp.sqrt(jnp.where(mixed, excess, 1))), 0).sum()
-        distance = _product(shift, jnp.linalg.solve(total, shift)) / self.hbar
-        return jnp.exp((mixing - jnp.linalg.slogdet(total)[1] - distance) / 2)
+        return _resolved(_fidelity(self, other))
 
     def log_negativity(self, modes: Sequence[int]) -> Float[Array, ""]:
-        """The entanglement between `modes` and the rest, with the natural logarithm."""
+        """The entanglement between `modes` and the rest, with the natural logarithm.
+
+        It has first and second derivatives. At the kink where entanglement sets in, they are those
+        of the separable side.
+        """
         flip = np.ones(2 * self.modes)
         flip[self.modes + self._indices(modes)] = -1
-        root = jnp.linalg.cholesky(self.cov * np.outer(flip, flip) * 2 / self.hbar)
-        spectrum = jnp.linalg.eigvalsh(1j * _product(root.T, _symplectic_form(self.modes), root))
-        return -jnp.log(jnp.minimum(spectrum[self.modes :], 1)).sum()
+        return _resolved(measures.log_negativity(self.cov * (np.outer(flip, flip) * 2 / self.hbar)))
 
     def _indices(self, modes: Sequence[int]) -> np.ndarray:
         index = [checks.whole("a mode", mode, 0, self.modes - 1) for mode in np.ravel(modes)]
         if not index or len(set(index)) < len(index):
             raise InputError(f"name at least one mode, and each only once; got {index}")
         return np.array(index)
+
+
+def _per_mode(name: str, values: ArrayLike) -> Complex[Array, "modes"]:
+    if checks.is_traced(values):
+        array = jnp.atleast_1d(checks.as_array(values, complex))
+    else:
+        array = checks.as_array(np.atleast_1d(checks.finite(name, values, complex)), complex)
+    if array.ndim > 1:
+        raise InputError(f"{name} must be one number for each mode, got shape {array.shape}")
+    return array
+
+
+def _hyperbolic(
+    z: Complex[Array, "modes"],
+) -> tuple[Float[Array, "modes"], Complex[Array, "modes"]]:
+    """cosh 2r and exp(iφ) sinh 2r for z = r exp(iφ); by series near 0, where r has no slope."""
+    square = 4 * abs2(z)
+    small = square < 0.25
+    near, far = jnp.where(small, square, 0), jnp.sqrt(jnp.where(small, 1, square))
+    even, odd = (sum(near**k / float(math.factorial(2 * k + j)) for k in range(9)) for j in (0, 1))
+    return jnp.where(small, even, jnp.cosh(far)), 2 * z * jnp.where(small, odd, jnp.sinh(far) / far)
+
+
+@jax.jit
+def _squeezed(z: Complex[Array, "modes"]) -> Float[Array, "2*modes 2*modes"]:
+    cosh, sinh = _hyperbolic(z)
+    along_x = sinh.real >= 0
+    wide = cosh + jnp.where(along_x, sinh.real, -sinh.real)
+    narrow = (1 + sinh.imag**2) / wide  # from det = 1, since cosh − sinh would cancel
+    x, p = jnp.diag(jnp.where(along_x, narrow, wide)), jnp.diag(jnp.where(along_x, wide, narrow))
+    return jnp.block([[x, jnp.diag(-sinh.imag)], [jnp.diag(-sinh.imag), p]])
+
+
+@jax.jit
+def _two_mode_squeezed(z: Complex[Array, "pairs"]) -> Float[Array, "4*pairs 4*pairs"]:
+    cosh, sinh = _hyperbolic(z)
+    own, shared = jnp.diag(jnp.tile(cosh, 2)), jnp.kron(1 - np.eye(2), jnp.diag(sinh))
+    return jnp.block([[own + shared.real, shared.imag], [shared.imag, own - shared.real]])
+
+
+@jax.jit
+def _fidelity(first: GaussianState, second: GaussianState) -> measures.Measure:
+    unit = 2 / first.hbar
+    shift = (first.means - second.means) * math.sqrt(unit)
+    return measures.fidelity(first.cov * unit, second.cov * unit, shift)
+
+
+def _resolved(measure: measures.Measure) -> Float[Array, ""]:
+    """The value, with a word if the covariance is too coarse for its narrowest quadrature."""
+    if checks.is_traced(measure.blur):
+        return measure.value
+    blur, precision = float(measure.blur), measure.value.dtype
+    remedy = "; use float64" if precision == np.float32 else ""
+    if not blur < 0.1:
+        raise InputError(f"this state is squeezed more strongly than {precision} can hold{remedy}")
+    if blur > 1e-3:
+        notify(f"{precision} holds the squeezed variances only to about {blur:.1%}{remedy}")
+    return measure.value
 
 
 def _product(*matrices: Array | np.ndarray) -> Array:
@@ -145,7 +206,3 @@ def _product(*matrices: Array | np.ndarray) -> Array:
 
 def _quadratures(matrix: Complex[Array, "m m"]) -> Float[Array, "2*m 2*m"]:
     return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-
-
-def _symplectic_form(modes: int) -> Float[np.ndarray, "2*modes 2*modes"]:
-    return np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(modes))

@@ -89,7 +89,9 @@ def to_qutip(
     thermal = Thermal() if thermal is None else thermal
     checks.instance("thermal", thermal, Thermal)
     modes, network = protocol.modes, protocol.network
-    lowering = _lowering(qutip, 2 * modes, checks.whole("levels", levels, 2), excitations)
+    levels = checks.whole("levels", levels, 2)
+    excitations = None if excitations is None else checks.whole("excitations", excitations)
+    lowering = _lowering(qutip, 2 * modes, levels, excitations)
     times, couplings = on_host(protocol.pulses)
     emission = [
         qutip.QobjEvo([c, _Coefficient(times, g.conj())])
@@ -137,7 +139,7 @@ class _Coefficient:
 def _lowering(qutip: Any, nodes: int, levels: int, excitations: int | None) -> list[Any]:
     size = levels**nodes
     if excitations is not None:
-        size = min(size, math.comb(nodes + checks.whole("excitations", excitations), nodes))
+        size = min(size, math.comb(nodes + excitations, nodes))
     if size > limits.HILBERT_DIMENSION:
         raise InputError(
             f"{nodes} modes of {levels} levels have more than {limits.HILBERT_DIMENSION:,} states; "

@@ -55,7 +55,7 @@ class PhotonCounts:
         )
 
     def sample(self, shots: int, seed: int = 0) -> Int[np.ndarray, "shots modes"]:
-        checks.whole("shots", shots, 1, limits.PULSE_VALUES // self.outcomes.shape[1])
+        shots = checks.whole("shots", shots, 1, limits.PULSE_VALUES // self.outcomes.shape[1])
         random = np.random.default_rng(checks.seed(seed))
         return random.choice(self.outcomes, shots, p=self.probabilities / self.probabilities.sum())
 

@@ -85,7 +85,7 @@ def _thermal_noise(pulses: Pulses, network: Network, thermal: Thermal) -> Array:
     """
     modes = pulses.modes
     surviving = transmission(network, modes)[modes:]
-    mirrored = Pulses(-pulses.times[::-1], pulses.couplings[::-1, ::-1].conj())
+    mirrored = Pulses(pulses.times[-1] - pulses.times[::-1], pulses.couplings[::-1, ::-1].conj())
     end = adaptive.evolve(
         Pieces.of(mirrored, mirrored.times),
         network.replace(detunings=network.detunings[::-1], decay=network.decay[::-1]),
@@ -95,10 +95,8 @@ def _thermal_noise(pulses: Pulses, network: Network, thermal: Thermal) -> Array:
     )
     rows = end.green[::-1, ::-1].T
     bare_decay, from_decay = (end.integral[0] + 1j * end.integral[1])[:, ::-1, ::-1]
-    entering = jnp.sqrt(1 - network.circulator_loss) * surviving[:, 0]
-    from_waveguide = jnp.outer(entering, entering) * (
-        jnp.eye(modes) - _outer(rows, rows) - bare_decay
-    )
+    entering = (1 - network.circulator_loss) * jnp.outer(surviving[:, 0], surviving[:, 0])
+    from_waveguide = entering * (jnp.eye(modes) - _outer(rows, rows) - bare_decay)
     from_line = (
         jnp.eye(modes) - _outer(surviving * rows, surviving * rows) - from_waveguide - from_decay
     )

@@ -92,6 +92,7 @@ class Device:
 
     def ns(self, time: float) -> float:
         """A time in units of 1/γ_max, in nanoseconds."""
+        time = checks.real("time", time)
         return float(time) * 1e3 / (2 * math.pi * float(np.max(self.linewidth_mhz)))
 
     def network(self, modes: int) -> Network:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, limits, storage
-from ..errors import InputError
+from ..errors import InputError, notify
 from .columns import header, read_columns, write_columns
 from .device import Device
 from .text import decode, is_comment
@@ -39,7 +39,10 @@ _CONVENTIONS = (
 def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
     """Write waveforms as `.csv` or `.npz`, with their conventions, device and target."""
     checks.instance("waveforms", waveforms, Waveforms)
-    optional = {"bits": waveforms.bits, "lowpass_mhz": waveforms.lowpass_mhz}
+    # Files of earlier exports may pass full scale by a rounding error.
+    if (peak := np.abs(checks.finite("iq", waveforms.iq, complex)).max()) > 1 + 1e-6:
+        notify(f"the samples reach {peak:.6g} of full scale, which a generator would clip")
+    optional = {"bits": _depth(waveforms), "lowpass_mhz": waveforms.lowpass_mhz}
     settings = waveforms.device.as_dict() | {"duration_ns": waveforms.duration_ns}
     settings |= {name: value for name, value in optional.items() if value is not None}
     if waveforms.target is not None:
@@ -62,6 +65,14 @@ def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
     names = header("t_ns", _PARTS, waveforms.modes)
     with storage.atomic_write(path) as file:
         write_columns(file, [*_CONVENTIONS, *lines], names, waveforms.times_ns, waveforms.iq)
+
+
+def _depth(waveforms: Waveforms) -> int | None:
+    """`bits`, unless an edit has moved samples off its levels."""
+    if not waveforms.bits:
+        return waveforms.bits
+    levels = np.asarray(waveforms.iq) * (2 ** (waveforms.bits - 1) - 1)
+    return waveforms.bits if np.abs(levels - np.round(levels)).max() < 1e-3 else None
 
 
 def load_waveforms(path: storage.PathLike) -> Waveforms:

@@ -2,11 +2,10 @@
 
 import dataclasses
 import math
-from functools import cached_property
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from .. import checks, limits
 from ..dynamics.simulate import replay, simulate
@@ -16,6 +15,7 @@ from ..model.pulses import Pulses, on_host, resample
 from .device import Device
 
 _SETTLING = 10  # time constants, after which the filter's output counts as settled
+_INSIDE = 1 - 4 * np.finfo(float).eps  # a modulus that no way of working it out can take past 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,11 +24,12 @@ class Waveforms:
 
     Attributes:
         iq: I + iQ for each sample and node, where 1 is that node's full coupling. Each sample is
-            held for one period. Flight times and propagation phases are built in.
+            held for one period. Flight times and propagation phases are built in. It may be
+            edited in place; `fidelity` is always that of the samples as they stand.
         device: the hardware.
         duration_ns: of the protocol at each node.
         target: the unitary, if it is known.
-        bits: the depth to which I and Q were rounded, if they were.
+        bits: the depth to which `export` rounded I and Q, if it did.
         lowpass_mhz: the 3 dB point of a first-order filter between generator and coupler. It is
             part of the replay, and is not applied to `iq`.
     """
@@ -40,6 +41,11 @@ class Waveforms:
     bits: int | None = None
     lowpass_mhz: float | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("duration_ns", "bits", "lowpass_mhz"):
+            value = checks.real(name, getattr(self, name))
+            object.__setattr__(self, name, checks.plain(value))
+
     @property
     def modes(self) -> int:
         return self.iq.shape[1] // 2
@@ -49,10 +55,14 @@ class Waveforms:
         """When each sample starts."""
         return np.arange(len(self.iq)) / self.device.sample_rate_gsps
 
-    @cached_property
+    @property
     def fidelity(self) -> float:
         """The fidelity of what is played, on the device with its losses."""
-        return float(simulate(self.played()).fidelity)
+        data = checks.fingerprint(self.iq, self.target, checks.double_precision())
+        replayed = vars(self).get("_replayed")
+        if replayed is None or replayed[0] != data:
+            replayed = vars(self)["_replayed"] = data, float(simulate(self.played()).fidelity)
+        return replayed[1]
 
     def played(self) -> Protocol:
         """The couplings that the nodes feel, with flight times and propagation phases undone."""
@@ -133,8 +143,7 @@ def export(
     modes, network = protocol.modes, device.network(protocol.modes)
     bits = None if bits is None else checks.whole("bits", bits, 2, 32)
     lowpass_mhz = as_cutoff(lowpass_mhz)
-    times, couplings = on_host(protocol.pulses)
-    scaled = couplings / np.asarray(network.max_coupling, float)
+    scaled = on_host(protocol.pulses)[1] / np.asarray(network.max_coupling, float)
     if excess := overdriven(protocol.pulses, network):
         raise InputError(f"{excess}; design the pulses for this device")
     if not np.allclose(network.detunings, protocol.network.detunings, rtol=1e-5, atol=1e-9):
@@ -143,14 +152,14 @@ def export(
     if np.ptp(arrivals) and device.frequency_ghz is None and device.propagation_phase_rad is None:
         notify("the device gives no frequency_ghz or propagation_phase_rad: taking the phases as 0")
 
-    times = (times - times[0]) * device.ns(1)
+    times = _elapsed_ns(protocol.pulses, device, arrivals.max())
     count = (times[-1] + arrivals.max()) * device.sample_rate_gsps
     limits.require("waveform values (samples × nodes)", count * 2 * modes, limits.PULSE_VALUES)
     edges = np.arange(math.ceil(count * (1 - 1e-12)) + 1) / device.sample_rate_gsps
     means = [_means(times + arrivals[k], scaled[:, [k]], edges) for k in range(2 * modes)]
-    iq = np.column_stack(means) * np.exp(-1j * device.propagation_phases(modes))
-    iq = iq / np.maximum(np.abs(iq), 1) if bits is None else _rounded(iq, bits)
-    target = None if protocol.target is None else np.asarray(protocol.target, complex)
+    iq = _in_range(np.column_stack(means) * np.exp(-1j * device.propagation_phases(modes)))
+    iq = iq if bits is None else _rounded(iq, bits)
+    target = None if protocol.target is None else np.array(protocol.target, complex)
     waveforms = Waveforms(iq, device, float(times[-1]), target, bits, lowpass_mhz)
 
     if target is not None:
@@ -169,6 +178,17 @@ def as_cutoff(lowpass_mhz: float | None) -> float | None:
     return None if lowpass_mhz is None else checks.number("lowpass_mhz", lowpass_mhz, 1e-6, 1e6)
 
 
+def _elapsed_ns(pulses: Pulses, device: Device, latest: float) -> Float[np.ndarray, "k"]:
+    """The times from the start. Rounding alone must not add a sample after the `latest` arrival."""
+    stored, rate = np.asarray(pulses.times), device.sample_rate_gsps
+    times = (stored.astype(float) - float(stored[0])) * device.ns(1)
+    whole = round((times[-1] + latest) * rate) / rate - latest
+    rounding = 2 * float(np.spacing(np.abs(stored).max())) * device.ns(1)
+    if 1e-13 * whole < abs(times[-1] - whole) <= min(rounding, 0.01 * whole):
+        return times / times[-1] * whole
+    return times
+
+
 def _means(times: np.ndarray, values: Complex[np.ndarray, "k 1"], edges: np.ndarray) -> np.ndarray:
     """The exact mean of a piecewise-linear pulse between each two edges."""
     grid = np.union1d(times, np.clip(edges, times[0], times[-1]))
@@ -177,9 +197,22 @@ def _means(times: np.ndarray, values: Complex[np.ndarray, "k 1"], edges: np.ndar
     return np.diff(np.interp(edges, grid, area)) / np.diff(edges)
 
 
+def _may_overshoot(iq: Complex[np.ndarray, "k nodes"]) -> Bool[np.ndarray, "k nodes"]:
+    """On the I or the Q axis the modulus is exact, so only there is full scale itself safe."""
+    return np.abs(iq) > np.where((iq.real == 0) | (iq.imag == 0), 1, _INSIDE)
+
+
+def _in_range(iq: Complex[np.ndarray, "k nodes"]) -> Complex[np.ndarray, "k nodes"]:
+    modulus = np.maximum(np.abs(iq), 1)
+    iq = iq.real / modulus + 1j * (iq.imag / modulus)
+    return np.where(_may_overshoot(iq), iq * _INSIDE**2, iq)
+
+
 def _rounded(iq: Complex[np.ndarray, "k nodes"], bits: int) -> Complex[np.ndarray, "k nodes"]:
     """To the nearest level, or towards zero where the nearest would pass the full coupling."""
     levels = 2 ** (bits - 1) - 1
-    nearest = np.round(iq * levels)
-    inward = np.trunc(iq.real * levels) + 1j * np.trunc(iq.imag * levels)
-    return np.where(np.abs(nearest) > levels, inward, nearest) / levels
+    nearest, inward = (
+        to_level(iq.real * levels) / levels + 1j * (to_level(iq.imag * levels) / levels)
+        for to_level in (np.round, np.trunc)
+    )
+    return np.where(_may_overshoot(nearest), inward, nearest)

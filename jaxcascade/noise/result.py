@@ -65,9 +65,12 @@ class Study:
         each = [self._statistic(lambda f, q=q: np.quantile(f, q)) for q in levels.ravel()]
         return np.array(each) if levels.ndim else each[0]
 
-    @cached_property
+    @property
     def samples(self) -> Float[np.ndarray, "*axes samples"]:
-        """Every fidelity. NaN fills up where sampling to a standard error stopped sooner."""
+        """Every fidelity. NaN fills up where sampling to a standard error stopped sooner.
+
+        Each call makes a new array, so that editing one cannot set it against the statistics.
+        """
         table = np.full((len(self._cells), np.max(self.count)), np.nan)
         for row, cell in zip(table, self._cells, strict=True):
             row[: len(cell.values)] = cell.values[:, 0]
@@ -103,7 +106,11 @@ class Study:
         return [dict(zip(columns, row, strict=True)) for row in table]
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` of the summary, with every sample as `fidelity`."""
+        """An `xarray.Dataset` of the summary, with every sample as `fidelity`.
+
+        Take its variables by name, as in `dataset["mean"]` and `dataset["std"]`. `dataset.mean`
+        and `dataset.std` are xarray's own methods.
+        """
         xarray, dims = import_extra("xarray", "xarray"), tuple(self.axes)
         data = {name: (dims, column) for name, column in self._summary().items()}
         data["fidelity"] = ((*dims, "realisation"), self.samples)
@@ -124,7 +131,7 @@ class Study:
         extra = ("nominal", "steps", "error_estimate")
         return summary | {name: getattr(self, name) for name in extra}
 
-    @cached_property
+    @property
     def _coordinates(self) -> dict[str, np.ndarray]:
         digests = self.settings["protocol"]
         return {

@@ -1,12 +1,15 @@
 """Arguments as people pass them: array scalars, complex numbers and impure functions."""
 
+import dataclasses
 import itertools
 import json
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+import thewalrus.symplectic
 
 import jaxcascade as jc
 
@@ -64,6 +67,7 @@ REAL_ARGUMENTS = {
     "cov": lambda z: jc.GaussianState([0, 0], [[2, z], [z, 2]]),
     "amplitude": lambda z: jc.Freeform(max_amplitude=z),
     "linewidth": lambda z: jc.Device(linewidth_mhz=z),
+    "ns": lambda z: jc.Device(linewidth_mhz=1).ns(z),
     "floor of duration": lambda z: jc.duration_floor(z),
 }
 
@@ -140,3 +144,73 @@ def test_design_takes_emitters_that_fill_an_array_or_draw_random_numbers(jitter)
     shares = 1 - delivered[:, 0].real * np.sqrt(1 + np.exp(-times))
     assert protocol.fidelity >= 0.99
     assert shares.std() == pytest.approx(jitter / np.sqrt(12), abs=1e-3)
+
+
+@SCALARS
+def test_choices_for_optimize_hold_plain_values(wrap):
+    noise = jc.StaticErrors(gain=0.1)
+    for make in (
+        lambda w: jc.Freeform(w(2.0), real=w(True), zero_ends=w(True), intervals=w(8)),
+        lambda w: jc.Freeform(fixed_emitters=w(False)),
+        lambda w: jc.Logistic(intervals=w(40)),
+        lambda w: jc.EmitterFamily(jc.LogisticEmitters(w(1)), w(9.5), intervals=w(40)),
+        lambda w: jc.BestMeanFidelity(noise, samples=w(8), validation_samples=w(16)),
+        lambda w: jc.PulseNoise(w(1e-3), w(1.0), complex=w(True)),
+        lambda w: jc.GaussianState([0, 0], np.eye(2), hbar=w(2.0)),
+    ):
+        given, expected = (jax.tree.structure(make(w)) for w in (wrap, lambda x: x))
+        assert (given, str(given)) == (expected, str(expected))
+
+
+@SCALARS
+def test_verbs_and_results_take_array_scalars(wrap, tmp_path):
+    def results(w):
+        protocol = jc.design([[1.0]], w(0.9), delta=w(1.0), tau=w(1.0), rotate_emitters=w(True))
+        run = jc.simulate(protocol, times=[1.0, 5.0])
+        device = jc.Device(linewidth_mhz=w(5.0), t1_us=w(np.inf), sample_rate_gsps=w(2))
+        waveforms = jc.export(protocol, device, bits=w(12), lowpass_mhz=w(900.0))
+        jc.save_waveforms(dataclasses.replace(waveforms, bits=w(12)), tmp_path / "w.npz")
+        link = jc.to_qutip(protocol, w(3), excitations=w(2))
+        counts = jc.PhotonCounts(1, np.array([[1], [0]]), np.array([0.5, 0.5]))
+        return (
+            run.populations(w(0)),
+            run.out_field(w(0), after=w(1)),
+            protocol.pulses.between(w(1.0), w(2.0))(w(1.5)),
+            str(np.load(tmp_path / "w.npz")["settings"]),
+            json.dumps([link.levels, link.excitations]),
+            link.fock([w(1)]).full(),
+            counts.sample(w(9), seed=w(3)),
+            device.network(w(1)).decay,
+            jc.PulseNoise(1e-3, 1).sample([0, 1], paths=w(2), seed=w(3)),
+            jc.GaussianState.two_mode_squeezed(w(0.5)).reduced([w(1)]).cov,
+        )
+
+    for given, expected in zip(results(wrap), results(lambda x: x), strict=True):
+        np.testing.assert_array_equal(given, expected)
+
+
+@pytest.mark.parametrize("z", [0, 0.2j, 0.24 - 0.1j, 0.6j, -0.7, 1.5 * np.exp(2.5j)])
+def test_complex_squeezing_is_that_of_the_walrus(z):
+    for make, symplectic in (
+        (jc.GaussianState.squeezed, thewalrus.symplectic.squeezing),
+        (jc.GaussianState.two_mode_squeezed, thewalrus.symplectic.two_mode_squeezing),
+    ):
+        matrix, both = symplectic(abs(z), np.angle(z)), make([0.3 + 0.4j, z])
+        second = both.reduced(range(1, both.modes, 2))
+        np.testing.assert_allclose(second.cov, matrix @ matrix.T, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.01), 5, 0.5),
+        optax.sm3(0.01),
+        optax.contrib.sophia(0.01),
+        optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1)),
+        optax.contrib.dpsgd(0.1, 1.0, 0.1, 0),
+    ],
+    ids=["lookahead", "sm3", "sophia", "sam", "dpsgd"],
+)
+def test_an_optimizer_that_cannot_be_driven_is_refused_in_our_words(optimizer):
+    with pytest.raises(jc.InputError, match="cannot drive this optimizer"):
+        jc.optimize(jc.Protocol(SQUARE, [[1.0]]), optimizer=optimizer)

@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Complex, Float, PyTree
 
 from .. import checks, limits
+from ..checks import plain
 from ..errors import InputError
 from ..model.emitters import LogisticEmitters
 from ..model.fidelity import abs2
@@ -42,7 +43,7 @@ class Logistic(eqx.Module):
         intervals: between the delivered samples; by default enough to lie about 0.1 apart.
     """
 
-    intervals: int | None = eqx.field(static=True, default=None, kw_only=True)
+    intervals: int | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
 
     def begin(self, task: Task) -> tuple[Ansatz, Point, list[Protocol]]:
         """The ansatz, its first point, and protocols that the result must not fall below."""
@@ -70,8 +71,8 @@ class EmitterFamily(eqx.Module):
     """
 
     emitters: Any
-    duration: float = eqx.field(static=True)
-    intervals: int | None = eqx.field(static=True, default=None, kw_only=True)
+    duration: float = eqx.field(static=True, converter=plain)
+    intervals: int | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
 
     def begin(self, task: Task) -> tuple[Ansatz, Point, list[Protocol]]:
         if task.start is not None:

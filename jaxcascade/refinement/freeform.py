@@ -67,7 +67,8 @@ class Freeform(eqx.Module):
     ) -> None:
         self.max_slew = float(checks.scaled("max_slew", checks.number("max_slew", max_slew, 1e-4)))
         self.max_amplitude = checks.as_array(checks.within("max_amplitude", max_amplitude, 0.01, 1))
-        self.real, self.zero_ends, self.fixed_emitters = real, zero_ends, fixed_emitters
+        self.real, self.zero_ends = checks.flag("real", real), checks.flag("zero_ends", zero_ends)
+        self.fixed_emitters = checks.flag("fixed_emitters", fixed_emitters)
         self.intervals = (
             None if intervals is None else checks.whole("intervals", intervals, 2, 10**4)
         )

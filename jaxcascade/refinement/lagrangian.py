@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, UInt32
 
 from ..dynamics.grids import subdivide
 from ..dynamics.methods import Wavefront
+from ..errors import InputError
 from ..model.network import Network
 from ..model.pulses import Pulses
 from ..noise.processes import PulseNoise, StaticErrors
@@ -139,3 +140,24 @@ def descend(
         return *optax.tree.where(sound, (moved, after), (point, state)), lowest
 
     return jax.lax.fori_loop(0, steps, step, descent)
+
+
+def require_drivable(optimizer: optax.GradientTransformationExtraArgs, point: Point) -> None:
+    """Trace a descent on a trivial loss, where any failure can only be the optimiser's."""
+
+    def bowl(point: Point, penalties: Penalties) -> tuple[Array, Measures]:
+        return point.log_duration**2, Measures(penalties.goals, None)
+
+    def trial(point: Point) -> Any:
+        penalties = Penalties(None, 1.0, jnp.zeros(1), 1.0, jnp.zeros(1))
+        return descend(bowl, optimizer, begin(optimizer, point, penalties), penalties, 1)  # type: ignore[arg-type]
+
+    try:
+        jax.eval_shape(trial, point)
+    except Exception as error:  # optax raises whatever its code happens to run into
+        cause = str(error).partition("\n")[0][:200]
+        raise InputError(
+            "optimize cannot drive this optimizer: it must take plain parameters, scalars among "
+            "them, and need no more than their gradient, `value`, `grad` and `value_fn`, as "
+            f"optax.adam and optax.lbfgs do. It raised {type(error).__name__}: {cause}"
+        ) from error

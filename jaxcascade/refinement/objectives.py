@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .. import checks
+from ..checks import plain
 from ..model.network import Network
 from ..noise.processes import Noise, require_single, split_noise
 
@@ -34,8 +35,8 @@ class BestMeanFidelity(eqx.Module):
     """
 
     noise: Noise
-    samples: int = eqx.field(static=True, default=64, kw_only=True)
-    validation_samples: int = eqx.field(static=True, default=2000, kw_only=True)
+    samples: int = eqx.field(static=True, default=64, kw_only=True, converter=plain)
+    validation_samples: int = eqx.field(static=True, default=2000, kw_only=True, converter=plain)
 
     def __check_init__(self) -> None:
         require_single(split_noise(self.noise)[0])

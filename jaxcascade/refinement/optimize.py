@@ -23,7 +23,7 @@ from ..synthesis.carriers import within_bounds
 from . import families, freeform
 from .families import EmitterFamily, Logistic
 from .freeform import Freeform
-from .lagrangian import Ensemble, Lagrangian
+from .lagrangian import Ensemble, Lagrangian, require_drivable
 from .objectives import BestFidelity, BestMeanFidelity, Objective, ShortestTime, duration_floor
 from .search import Search
 from .task import Ansatz, Point, Task
@@ -59,7 +59,8 @@ def optimize(
         objective: `ShortestTime()`, `BestFidelity()` or `BestMeanFidelity(noise)`. The default is
             the first, or the second if the duration is fixed.
         network: by default that of the starting protocol, or the ideal one.
-        optimizer: any optax optimiser. It restarts with each of a few rounds.
+        optimizer: an optax optimiser that needs only the loss and its gradient. It restarts with
+            each of a few rounds.
         steps: of the optimiser, in all.
         seed: varies the start, and picks the realisations of the noise.
         progress: show a bar.
@@ -85,6 +86,7 @@ def optimize(
 
     kind = freeform if isinstance(pulses, Freeform) else families
     steps = kind.default_steps(task) if steps is None else checks.whole("steps", steps)
+    supplied = optimizer is not None
     if optimizer is None:
         optimizer = _default_optimizer(kind, math.ceil(steps / kind.ROUNDS))
     checks.instance("optimizer", optimizer, optax.GradientTransformation)
@@ -108,6 +110,8 @@ def optimize(
     with progress_bar(progress, "optimize", stages * steps) as bar:
         try:
             begun = pulses.begin(task)
+            if supplied:
+                require_drivable(optimizer, begun[1])
             if isinstance(objective, BestMeanFidelity):
                 validation = _robust(task, objective, begun, search)
             else:

@@ -1,0 +1,231 @@
+"""Every public name in float32 beside float64. Each agrees to a stated tolerance, or refuses."""
+
+import inspect
+import types
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxcascade as jc
+
+# One mode and one set of shapes wherever that will do, since each shape is compiled twice.
+TIMES = np.linspace(0.1, 6.1, 13)
+RISE = (1 + np.exp(3 - TIMES[:, None])) ** -0.5
+TARGET = np.array([[np.exp(0.3j)]])
+LOSSES = {"detunings": [0.1, -0.1], "decay": 0.01, "channel_loss": 0.1, "circulator_loss": 0.02}
+CASES = {}
+
+
+def within(tolerance):
+    """Register a case, whose numbers may differ by this much, relatively or absolutely."""
+
+    def register(case):
+        CASES[case] = tolerance
+        return case
+
+    return register
+
+
+def link():
+    pulses = jc.Pulses(TIMES, np.c_[RISE, -RISE[::-1] * TARGET])
+    return jc.Protocol(pulses, TARGET, jc.Network(**LOSSES))
+
+
+def coarse():
+    return jc.Wavefront(substeps=4)
+
+
+def drawn(axes):
+    """The numbers in a picture."""
+    found = [
+        [
+            [line.get_xydata() for line in ax.lines],
+            [patch.get_bbox().bounds for patch in ax.patches],
+            [
+                np.asarray(mesh.get_array())
+                for mesh in ax.collections
+                if mesh.get_array() is not None
+            ],
+        ]
+        for ax in np.ravel(axes)
+    ]
+    plt.close("all")
+    return found
+
+
+@within(0)
+def unitaries(folder):
+    named = jc.unitaries.identity, jc.unitaries.swap, jc.unitaries.hadamard, jc.unitaries.fourier
+    np.save(folder / "u.npy", jc.unitaries.haar(2))
+    return (
+        [make(2) for make in named],
+        jc.unitaries.beamsplitter(),
+        jc.load_target(folder / "u.npy"),
+    )
+
+
+@within(1e-6)
+def model(folder):
+    protocol, emitters = link(), jc.LogisticEmitters(1, center=3)
+    pulses, network = protocol.pulses, protocol.network
+    jc.save(protocol, folder / "p.npz")
+    return [
+        (pulses(2.3), pulses.between(1, 2), pulses.emitters, pulses.absorbers, pulses.max_slew),
+        (protocol.modes, protocol.duration, jc.load(folder / "p.npz")),
+        jc.Pulses.from_function(lambda t: emitters(t).repeat(2), TIMES),
+        (network.replace(decay=0.3).for_modes(1), network.without_loss().is_lossless),
+        (jc.fidelity(0.9 * TARGET, TARGET), jc.duration_floor(0.99, network)),
+    ]
+
+
+@within(3e-6)
+def simulation(folder):
+    run = jc.simulate(link(), times=5, method=jc.Diffrax())
+    assert isinstance(run, jc.Simulation)
+    assert isinstance(run.budget, jc.ErrorBudget)
+    return [
+        (run.green, run.fidelity, run.fidelities, run.populations(), run.out_field(0)),
+        (run.budget.as_dict(), len(run.budget.labels())),
+        jc.transfer_matrix(link().pulses, link().network, method=coarse()),
+        [drawn(plot(run)) for plot in (jc.plot.pulses, jc.plot.wave_packets, jc.plot.populations)],
+        [drawn(plot(run)) for plot in (jc.plot.transfer, jc.plot.budget)],
+        drawn(jc.plot.overview(run).axes),
+    ]
+
+
+@within(1e-5)
+def recursion(folder):
+    return jc.dark_state(TIMES, RISE, TARGET)
+
+
+@within(1e-3)
+def designs(folder):
+    protocols = [jc.design(TARGET), *jc.design_many([TARGET])]
+    assert isinstance(protocols[0].report, jc.Report)
+    return [(p.duration, 100 * (1 - p.fidelity), p.report.reached) for p in protocols]
+
+
+@within(1e-4)
+def optimisation(folder):
+    start = jc.Protocol(link().pulses, TARGET)
+    choice = jc.Freeform(intervals=12)
+    short = jc.optimize(start, pulses=choice, duration=6, objective=jc.BestFidelity(), steps=16)
+    assert short.fidelity > jc.simulate(start).fidelity + 0.01
+    return [
+        (short.fidelity, drawn(jc.plot.convergence(short))),
+        (jc.ShortestTime(), jc.BestMeanFidelity(jc.StaticErrors(gain=0.1))),
+        (jc.Logistic(), jc.EmitterFamily(jc.LogisticEmitters(1), 6)),
+    ]
+
+
+@within(3e-6)
+def noise(folder):
+    process = jc.PulseNoise(1e-3, 1.0)
+    jc.save_study(jc.robustness(link(), process, 16, method=coarse()), folder / "s.npz")
+    study = jc.load_study(folder / "s.npz")
+    assert isinstance(study, jc.Study)
+    return [
+        (study.samples, study.mean, study.std, study.stderr, study.quantile(0.5), study.rows()),
+        (study.count, study.nominal, study.steps, study.error_estimate, study.axes),
+        study.to_xarray()["fidelity"].values,
+        (drawn(jc.plot.infidelity(study)), drawn(jc.plot.histogram(study))),
+        process.sample(TIMES),
+        jc.noisy_fidelities(link(), jc.StaticErrors(gain=0.1), [0, 1], method=coarse()),
+    ]
+
+
+@within(1e-5)
+def lab(folder):
+    (folder / "d.toml").write_text("linewidth_mhz = 7.3\narrival_ns = [0, 28]\nfrequency_ghz = 8.4")
+    device = jc.load_device(folder / "d.toml")
+    assert isinstance(device, jc.Device)
+    protocol = jc.Protocol(link().pulses, TARGET)
+    jc.save_waveforms(jc.export(protocol, device), folder / "w.csv")
+    waveforms = jc.load_waveforms(folder / "w.csv")
+    assert isinstance(waveforms, jc.Waveforms)
+    return [
+        (waveforms.iq, waveforms.times_ns, waveforms.fidelity, waveforms.played().modes),
+        (device.ns(1), device.network(1), device.as_dict(), device.propagation_phases(1)),
+        (device.per_node("arrival_ns", 1), drawn(jc.plot.waveforms(waveforms))),
+    ]
+
+
+@within(3e-6)
+def fock_states(folder):
+    counts, equation = jc.photons(link(), [2]), jc.to_qutip(link(), thermal=jc.Thermal(baths=0.1))
+    assert isinstance(counts, jc.PhotonCounts)
+    assert isinstance(equation, jc.MasterEquation)
+    axes = jc.plot.photon_counts(counts)
+    jc.plot.save(axes.figure, folder / "counts.png")
+    return [
+        (list(counts.as_dict().values()), counts.distance, counts.arrivals, counts.state_fidelity),
+        (counts.sample(20), jc.sample_photons(link(), [2], 20), drawn(axes)),
+        [operator.full() for operator in (equation.hamiltonian(2.0), equation.fock([1]))],
+        [operator(2.0).full() for operator in equation.collapse[:3]],
+    ]
+
+
+@within(3e-6)
+def gaussian_states(folder):
+    added = jc.thermal_noise(link(), jc.Thermal(waveguide=1, baths=0.5))
+    pairs = jc.GaussianState.two_mode_squeezed([0.5j, 0.3])
+    received = pairs.through(0.9 * TARGET, added)
+    return [
+        (added, received.occupations, received.reduced([0]), received.log_negativity([0])),
+        [received.fidelity(other) for other in (pairs, received)],
+        (jc.GaussianState.coherent([1j, 0, 0, 1]), jc.GaussianState.squeezed([0.6j, 0, -1, 2])),
+    ]
+
+
+REFUSALS = {
+    "design": lambda: jc.design(TARGET, 0.99999),
+    "design_many": lambda: jc.design_many([TARGET], 0.99999),
+    "optimize": lambda: jc.optimize(TARGET, 0.99999),
+    "Diffrax": lambda: jc.simulate(link(), method=jc.Diffrax(tolerance=1e-9)),
+}
+
+NOT_COMPARED = {
+    "InputError": "no numbers",
+    "MissingExtraError": "no numbers",
+    "Notice": "no numbers",
+    "COLOURS": "no numbers",
+    "FIGURES": "no numbers",
+    "use_all_cores": "no numbers",
+    "begin": "a step of optimize",
+    "bounded": "a step of optimize",
+    "paper": "minutes of calls to the functions that are compared here",
+    "reproduce": "minutes of calls to the functions that are compared here",
+}
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
+def test_float32_agrees_with_float64(case, tmp_path):
+    double = jax.tree.leaves_with_path(case(tmp_path))
+    with jax.enable_x64(False):
+        single = jax.tree.leaves(case(tmp_path))
+    for (path, expected), found in zip(double, single, strict=True):
+        assert not isinstance(found, jax.Array) or found.dtype not in (np.float64, np.complex128)
+        where, tolerance = jax.tree_util.keystr(path), CASES[case]
+        np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=where)
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_what_is_beyond_float32_is_refused(name):
+    with jax.enable_x64(False), pytest.raises(jc.InputError, match="beyond float32"):
+        REFUSALS[name]()
+
+
+def names_in(code):
+    inner = (names_in(part) for part in code.co_consts if isinstance(part, types.CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def test_every_public_name_is_compared():
+    public = {name for module in (jc, jc.plot, jc.unitaries, jc.paper) for name in module.__all__}
+    for kind in filter(inspect.isclass, (getattr(jc, name) for name in jc.__all__)):
+        fields = getattr(kind, "__dataclass_fields__", ())
+        public |= {name for name in vars(kind) if name[0] != "_" and name not in fields}
+    used = set().union(*(names_in(function.__code__) for function in (*CASES, link, coarse)))
+    assert public - used == set(NOT_COMPARED)

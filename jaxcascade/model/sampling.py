@@ -44,9 +44,8 @@ def sample(function: OfTime, times: Any) -> Inexact[np.ndarray, "samples n"]:
     rows = [_row(first), *(_row(_call(function, t)) for t in times[1:])]
     if len({row.shape for row in rows}) > 1:
         raise InputError("the function must give the same number of couplings at every time")
-    return (
-        jnp.stack(rows) if checks.is_traced(rows) else _as_in_jax(np.stack(rows), function, times)
-    )
+    values = (jnp if checks.is_traced(rows) else np).stack(rows)
+    return values if checks.is_traced(values) else _as_in_jax(values, function, times)
 
 
 def sample_at_once(function: OfTime, times: Any) -> Inexact[np.ndarray, "samples n"]:

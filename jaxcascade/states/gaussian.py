@@ -95,17 +95,13 @@ class GaussianState(eqx.Module):
         """
         green = checks.as_array(transfer, complex)
         sent = len(green) if green.ndim else 0
-        added = jnp.zeros_like(green) if noise is None else checks.as_array(noise, complex)
+        added = checks.as_array(np.zeros(green.shape) if noise is None else noise, complex)
         if not green.shape == added.shape == (sent, sent) or sent > self.modes:
             raise InputError(
                 f"a state of {self.modes} modes needs a square transfer matrix of that size or "
                 f"less, and noise to match; got shapes {green.shape} and {added.shape}"
             )
-        whole = _quadratures(jnp.eye(self.modes, dtype=green.dtype).at[:sent, :sent].set(green))
-        fresh = (jnp.eye(2 * self.modes) - _product(whole, whole.T)) / 2
-        fresh += _quadratures(jnp.pad(added, (0, self.modes - sent)))
-        cov = _product(whole, self.cov, whole.T) + self.hbar * fresh
-        return GaussianState(_product(whole, self.means), cov, self.hbar)
+        return GaussianState(*_moments_after(self, green, added), self.hbar)
 
     def reduced(self, modes: Sequence[int]) -> "GaussianState":
         """The state of some of the modes."""
@@ -177,6 +173,17 @@ def _two_mode_squeezed(z: Complex[Array, "pairs"]) -> Float[Array, "4*pairs 4*pa
     cosh, sinh = _hyperbolic(z)
     own, shared = jnp.diag(jnp.tile(cosh, 2)), jnp.kron(1 - np.eye(2), jnp.diag(sinh))
     return jnp.block([[own + shared.real, shared.imag], [shared.imag, own - shared.real]])
+
+
+@jax.jit
+def _moments_after(
+    state: GaussianState, green: Complex[Array, "sent sent"], added: Complex[Array, "sent sent"]
+) -> tuple[Float[Array, "2*modes"], Float[Array, "2*modes 2*modes"]]:
+    modes, sent = state.modes, len(green)
+    whole = _quadratures(jnp.eye(modes, dtype=green.dtype).at[:sent, :sent].set(green))
+    fresh = (jnp.eye(2 * modes) - _product(whole, whole.T)) / 2
+    fresh += _quadratures(jnp.pad(added, (0, modes - sent)))
+    return _product(whole, state.means), _product(whole, state.cov, whole.T) + state.hbar * fresh
 
 
 @jax.jit

@@ -101,7 +101,8 @@ class GaussianState(eqx.Module):
                 f"a state of {self.modes} modes needs a square transfer matrix of that size or "
                 f"less, and noise to match; got shapes {green.shape} and {added.shape}"
             )
-        return GaussianState(*_moments_after(self, green, added), self.hbar)
+        means, cov = _moments_after(self, green, added)
+        return GaussianState(means, cov, self.hbar)
 
     def reduced(self, modes: Sequence[int]) -> "GaussianState":
         """The state of some of the modes."""

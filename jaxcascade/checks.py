@@ -23,6 +23,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def under_jit() -> bool:
+    """Inside the caller's `jit`, even concrete inputs give traced outputs."""
+    return is_traced(jax.device_put(0.0))
+
+
 def double_precision() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 import jaxcascade as jc
 from jaxcascade.cli import main
+from jaxcascade.dynamics import adaptive
 
 
 @pytest.fixture(scope="session")
@@ -83,3 +84,17 @@ def cli(tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The number of intervals in each error-controlled solve so far."""
+    seen, solve = [], adaptive.evolve_in_blocks
+
+    def counted(intervals, *rest):
+        if intervals.couplings.any():  # not the empty one that only compiles
+            seen.append(len(intervals.widths))
+        return solve(intervals, *rest)
+
+    monkeypatch.setattr(adaptive, "evolve_in_blocks", counted)
+    return seen

@@ -1,7 +1,3 @@
-import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +60,7 @@ def test_robustness_sweeps(cli, saved, designed):
     assert is_picture("s.png")
 
 
+@pytest.mark.on_both_paths
 def test_optimize_with_a_device_then_export(cli, saved):
     made = cli(
         "optimize haar:2:3 --max-slew 1 --device chip.toml --steps 800 "
@@ -154,17 +151,15 @@ def test_bad_input_exits_with_2_and_one_message(cli, saved, line, message):
     assert message in result.stderr
 
 
-def test_a_second_run_compiles_nothing(tmp_path):
-    command = [sys.executable, "-m", "jaxcascade", "design", "identity:1", "--json", "--float32"]
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    del environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"]
-    first, second = (
-        subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        for _ in range(2)
-    )
-    assert json.loads(first.stdout) == json.loads(second.stdout)
-    assert (
-        first.stderr.count("cache hit")
-        < second.stderr.count("cache hit")
-        == second.stderr.count("Finished XLA compilation")
-    )
+@pytest.mark.parametrize(
+    ("line", "count"),
+    [
+        ("design haar:2:3 --decay 1e-3 --channel-loss 0.1 --plot p.png", 1),
+        ("simulate p.npz --channel-loss 0.1 --plot p.png", 1),
+        ("robustness p.npz --strength 1e-4,1e-3 --bandwidth 1,2 --decay 1e-3 --samples 16", 1),
+        ("export p.npz --device chip.toml --out w.csv", 2),  # as designed, and as played
+    ],
+)
+def test_a_command_replays_its_pulses_once(cli, saved, solves, line, count):
+    cli(line)
+    assert len(solves) == count

@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 import reference
 from scipy.integrate import simpson
 
 import jaxcascade as jc
+from jaxcascade.dynamics.simulate import replay
 
 both = pytest.mark.parametrize(
     "method", [jc.Diffrax(), jc.Wavefront(tolerance=1e-8)], ids=["diffrax", "wavefront"]
@@ -46,6 +48,7 @@ def test_detuned_and_late_absorbers(method):
 
 @both
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.on_both_paths
 def test_full_greens_function_matches_dense_scipy(method, seed, make_protocol):
     protocol = make_protocol(seed)
     network = reference.fields(protocol.network)
@@ -116,6 +119,7 @@ def test_what_the_modes_hold_and_what_has_left_is_conserved(method, messy):
         assert run.populations(state)[-1, : node + 1].sum() + left == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.on_both_paths
 def test_error_budget_matches_fluxes_integrated_by_scipy(messy):
     network = reference.fields(messy.network)
     p, channel = network["circulator_loss"], network["channel_loss"]
@@ -162,6 +166,7 @@ def test_a_short_transfer_in_a_very_long_window(method):
 
 
 @both
+@pytest.mark.on_both_paths
 def test_a_large_detuning_between_few_samples(method):
     duration, detuning = 20, 200.0
     pulses = jc.Pulses([0, duration], np.full((2, 2), 0.3))
@@ -186,3 +191,50 @@ def test_save_times_on_the_samples_before_the_start_and_beyond_the_end(method, m
     free = np.exp(-3 * (1j * network.detunings + network.decay / 2))
     np.testing.assert_allclose(run.history[-1], free[:, None] * run.green, atol=1e-14)
     assert run.out_field(0)[-1] == 0
+
+
+@pytest.mark.parametrize("method", ["diffrax", "wavefront", jc.Wavefront(step=0.1)], ids=str)
+def test_float32_counts_time_from_the_first_sample(designed, method):
+    late = np.round(np.asarray(designed.pulses.times) * 128) / 128 + 7e4  # exact in float32
+    couplings, target = np.asarray(designed.pulses.couplings), np.asarray(designed.target)
+    exact = reference.fidelity(reference.green(late, couplings)[2:, :2], target)
+    with jax.enable_x64(False):
+        protocol, early = (jc.Protocol(jc.Pulses(t, couplings), target) for t in (late, late - 7e4))
+        run = jc.simulate(protocol, method=method, times=3)
+        assert run.fidelity == pytest.approx(exact, abs=2e-5)
+        assert run.fidelities[-1] == pytest.approx(exact, abs=2e-5)
+        if method == "wavefront":
+            assert jc.fidelity(jc.transfer_matrix(protocol.pulses), target) == pytest.approx(
+                exact, abs=2e-5
+            )
+            noise = jc.PulseNoise(1e-3, 1.0), jc.StaticErrors(detuning=0.01, skew=0.05)
+            studies = [jc.robustness(one, noise, 16).samples for one in (protocol, early)]
+            np.testing.assert_array_equal(*studies)
+
+
+def test_float32_says_what_it_cannot_resolve():
+    times, couplings = np.r_[0, 7e4 - 2**-7, 7e4, 7e4 + 2], np.repeat([0, 0, 1, 1], 2).reshape(4, 2)
+    with jax.enable_x64(False):
+        idle_first = jc.Protocol(jc.Pulses(times, couplings), [[1]])
+        exact = reference.replay(idle_first)[1]
+        assert jc.simulate(idle_first).fidelity == pytest.approx(exact, abs=1e-5)
+        with pytest.warns(jc.Notice) as notices:
+            jc.simulate(idle_first, method="wavefront")
+        assert "float32 cannot resolve the pulses" in str(notices[0].message)
+        with pytest.warns(jc.Notice, match="float32 cannot resolve the pulses"):
+            jc.transfer_matrix(idle_first.pulses)
+        with pytest.warns(jc.Notice, match="phases of the detuned nodes only to 0.4 rad"):
+            jc.simulate(idle_first, network=jc.Network(detunings=50))
+
+
+@pytest.mark.parametrize("decay", [0, 0.02, 20, [0.1, 0, 0, 0.2]], ids=str)
+def test_a_report_takes_one_solve_unless_the_decay_is_strong_or_unequal(messy, solves, decay):
+    network = messy.network.replace(decay=decay, channel_loss=1 if decay == 0 else 0.2)
+    report = replay(messy.pulses, messy.target, network)
+    assert len(solves) == (1 if decay in (0, 0.02) else 2)
+    for found, one in (
+        (report.fidelity, network),
+        (report.lossless_fidelity, network.without_loss()),
+    ):
+        exact = reference.replay(jc.Protocol(messy.pulses, messy.target, one))[1]
+        assert found == pytest.approx(exact, abs=1e-8)

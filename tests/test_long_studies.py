@@ -21,17 +21,9 @@ from jaxcascade.noise import records
 NOISE = jc.PulseNoise([1e-4, 1e-3], 1.0)
 
 
-def start(folder, *arguments):
-    command = [
-        sys.executable,
-        "-m",
-        "jaxcascade",
-        "robustness",
-        "p.npz",
-        "--json",
-        "-q",
-        *arguments,
-    ]
+def start(folder, *arguments, before=""):
+    script = f"{before}\nfrom jaxcascade.cli import main\nmain()"
+    command = [sys.executable, "-c", script, "robustness", "p.npz", "--json", "-q", *arguments]
     return subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True)
 
 
@@ -44,19 +36,58 @@ def finish(process):
     return output
 
 
-def test_two_processes_with_three_devices_each_agree_with_one(hadamard, tmp_path):
+def saved_in_part(study, path, counts):
+    cells = [
+        one._replace(values=one.values[:n]) for one, n in zip(study._cells, counts, strict=True)
+    ]
+    jc.save_study(jc.Study(study.settings, cells), path)
+
+
+def test_two_processes_with_unequal_devices_resume_and_agree_with_one(hadamard, tmp_path):
     jc.save(hadamard, tmp_path / "p.npz")
+    here = jc.robustness(hadamard, NOISE, 3000, chunk_size=32)
+    here._cells[0].values[0] = 0.5  # a mark that only resuming keeps
+    saved_in_part(here, tmp_path / "s.npz", (1001, 0))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    flags = "--strength 1e-4,1e-3 --bandwidth 1 --samples 3000 --out s.npz --cores 3"
+    flags = "--strength 1e-4,1e-3 --bandwidth 1 --samples 3000 --out s.npz"
     flags += f" --coordinator 127.0.0.1:{port} --processes 2"
-    pair = [start(tmp_path, *flags.split(), "--process-id", rank) for rank in "01"]
+    # The second would by itself take another chunk, as a card with less memory does.
+    smaller = "import jaxcascade.noise.study as s; s._fitting = lambda *_: 32"
+    pair = [
+        start(tmp_path, *flags.split(), "--process-id", rank, "--cores", cores, before=before)
+        for rank, cores, before in (("0", "3", ""), ("1", "1", smaller))
+    ]
     leader, follower = map(finish, pair)
-    here = jc.robustness(hadamard, NOISE, 3000)
     np.testing.assert_array_equal(jc.load_study(tmp_path / "s.npz").samples, here.samples)
     assert [row["mean"] for row in json.loads(leader)["results"]] == here.mean.tolist()
     assert follower == ""
+
+
+@pytest.mark.on_both_paths
+@pytest.mark.parametrize(
+    ("name", "skew", "tolerance"),
+    [
+        ("study-v1-noise-and-errors.npz", 0, 1e-7),
+        # These were fitted to the delayed pulses by a quadrature that did not see the moved kinks.
+        # They lie up to 2.9e-4 from diffrax's results.
+        ("study-v1-with-skew.npz", 0.1, 1.5e-4),
+    ],
+)
+def test_a_half_finished_study_of_the_first_release_resumes(tmp_path, name, skew, tolerance):
+    fixtures = Path(__file__).parent / "fixtures"
+    old = jc.load_study(fixtures / name)
+    saved_in_part(old, tmp_path / "s.npz", [50])
+    errors = jc.StaticErrors(gain=0.02, phase=0.05, detuning=0.01, skew=skew)
+    protocol, noise = jc.load(fixtures / "protocol-v1.npz"), jc.PulseNoise(1e-3, 1.0, complex=True)
+    new = jc.robustness(
+        protocol, (noise, errors), 100, seed=7, control_variates=True, out=tmp_path / "s.npz"
+    )
+    np.testing.assert_array_equal(new.samples[:50], old.samples[:50])
+    np.testing.assert_allclose(new.samples, old.samples, 0, tolerance)
+    np.testing.assert_allclose(new._cells[0].values[:, 1:], old._cells[0].values[:, 1:], 1e-5, 1e-5)
+    assert new.steps == old.steps
 
 
 def test_a_killed_study_resumes_to_the_results_of_an_unbroken_one(hadamard, tmp_path):
@@ -65,7 +96,7 @@ def test_a_killed_study_resumes_to_the_results_of_an_unbroken_one(hadamard, tmp_
         "--strength",
         "1e-3",
         "--bandwidth",
-        "1,30",
+        "1,100",
         "--samples",
         "200000",
         "--out",
@@ -82,7 +113,7 @@ def test_a_killed_study_resumes_to_the_results_of_an_unbroken_one(hadamard, tmp_
     victim.communicate()
     assert 0 < jc.load_study(tmp_path / "s.npz").count.sum() < 400_000
 
-    noise = jc.PulseNoise(1e-3, [1, 30])
+    noise = jc.PulseNoise(1e-3, [1, 100])
     resumed = jc.robustness(hadamard, noise, 200_000, out=tmp_path / "s.npz")
     np.testing.assert_array_equal(resumed.samples, jc.robustness(hadamard, noise, 200_000).samples)
 

@@ -9,9 +9,11 @@ import scipy.stats
 from scipy.integrate import quad, solve_ivp
 
 import jaxcascade as jc
-from jaxcascade.noise import processes, realisations
+from jaxcascade.noise import processes
+from jaxcascade.noise.experiment import draw_offsets, draw_paths
 from jaxcascade.noise.plan import Planner
 from jaxcascade.noise.random import Polar, threefry
+from jaxcascade.noise.replayed import noisy_pieces
 
 NOISE = jc.PulseNoise(1e-3, 1.0)
 
@@ -76,14 +78,15 @@ def test_the_default_step_keeps_the_bias_under_1e_4(strength, bandwidth):
     assert abs(study.mean - exact_mean(protocol, strength, bandwidth)) < 1e-4
 
 
+@pytest.mark.on_both_paths
 def test_a_realisation_is_what_scipy_makes_of_its_noisy_pulses(messy):
     errors = jc.StaticErrors(gain=0.1, phase=0.2, detuning=[0.1, 0, 0.2, 0.1], skew=0.1)
     noise = jc.PulseNoise(1e-2, 2.0, complex=True)
     experiment = Planner(messy, errors, jc.Wavefront()).plan(noise, 5, False).experiment
     index = np.array([3], np.uint32)
-    drawn = realisations.draw_offsets(experiment, index), realisations.draw_paths(experiment, index)
+    drawn = draw_offsets(experiment, index), draw_paths(experiment, index)
     offsets, path = jax.tree.map(lambda leaf: leaf[..., 0], drawn)
-    pieces = jax.jit(realisations.noisy_pieces)(experiment, offsets, path)
+    pieces = jax.jit(noisy_pieces)(experiment, offsets, path)
     network = reference.fields(messy.network)
     network["detunings"] = network["detunings"] + np.asarray(offsets.detuning)
     green = np.eye(4)
@@ -103,6 +106,7 @@ def test_a_realisation_is_what_scipy_makes_of_its_noisy_pulses(messy):
     assert np.abs(fast - judged).mean() < 1e-4
 
 
+@pytest.mark.on_both_paths
 def test_both_integrators_see_the_same_noise_and_controls(hadamard):
     fast, judged = (
         jc.robustness(hadamard, NOISE, 100, method=m, control_variates=True)
@@ -112,6 +116,7 @@ def test_both_integrators_see_the_same_noise_and_controls(hadamard):
     assert fast.stderr == pytest.approx(judged.stderr, rel=0.02)
 
 
+@pytest.mark.on_both_paths
 def test_one_seed_gives_the_same_realisations_however_they_are_cut(designed):
     whole = jc.robustness(designed, NOISE, 300, seed=9).samples
     np.testing.assert_allclose(
@@ -148,6 +153,7 @@ def test_a_sweep_is_its_points_one_by_one(designed, hadamard):
         ("skew", 1.0, lambda s: (s / 2) / np.sinh(s / 2)),
     ],
 )
+@pytest.mark.on_both_paths
 def test_static_errors_average_the_closed_forms(kind, sigma, amplitude):
     times = np.linspace(-16, 16, 512)
     pulses = jc.Pulses(times, (1 + np.exp(np.outer(times, [-1, 1]))) ** -0.5)
@@ -214,3 +220,27 @@ def test_control_variates_reach_a_standard_error_sooner(hadamard):
 def test_bad_studies(designed, arguments, message):
     with pytest.raises(jc.InputError, match=message):
         jc.robustness(designed, **arguments)
+
+
+def test_numbers_and_flags_may_be_numpy_or_jax_scalars(designed, tmp_path):
+    plain = jc.robustness(designed, NOISE, 100, 3, method=jc.Wavefront(substeps=1), chunk_size=16)
+    settings = {
+        "control_variates": np.False_,
+        "overwrite": jax.numpy.array(True),
+        "out": tmp_path / "s.npz",
+    }
+    method, chunk = jc.Wavefront(substeps=np.int64(1)), jax.numpy.array(16)
+    jc.robustness(
+        designed,
+        NOISE,
+        np.array(100),
+        jax.numpy.array(3),
+        method=method,
+        chunk_size=chunk,
+        **settings,
+    )
+    assert jc.load_study(tmp_path / "s.npz").settings == plain.settings
+    assert len(jc.simulate(designed, times=jax.numpy.array(3)).times) == 3
+    for numbers in ([1 + 1j], [1.5], [-1], [[1]]):
+        with pytest.raises(jc.InputError, match="realisations must"):
+            jc.noisy_fidelities(designed, NOISE, numbers)

@@ -1,6 +1,7 @@
 """The core under jit, vmap and grad, in float32, and lowered for a GPU."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ import reference
 import jaxcascade as jc
 from jaxcascade import parallel
 from jaxcascade.noise.plan import Planner
-from jaxcascade.noise.realisations import nominal_steps
 from jaxcascade.noise.study import run_chunk
 
 both = pytest.mark.parametrize("method", ["diffrax", "wavefront"])
@@ -97,6 +97,7 @@ def test_recursion_under_vmap_and_grad(form):
     assert np.isfinite(both_of(3000.0, targets, 0.0)[1]).all()  # emitters that underflow to zero
 
 
+@pytest.mark.on_both_paths
 def test_gradient_through_noisy_runs(messy):
     noise = jc.PulseNoise(1e-2, 1.0, complex=True), jc.StaticErrors(gain=0.1, detuning=0.1)
 
@@ -168,7 +169,9 @@ def test_float32_designs_and_says_what_is_beyond_it():
 def assert_stays_on_the_gpu(jitted, *arguments):
     text = jitted.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
-    assert not re.findall(r"callback|infeed|outfeed|stablehlo\.(?:send|recv)|xla_cpu", text)
+    assert not re.findall(
+        r"callback|infeed|outfeed|stablehlo\.(?:send|recv)|xla_cpu|@jaxcascade_", text
+    )
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert all("HIGHEST" in line for line in products)  # anything less may run in TF32
 
@@ -188,7 +191,143 @@ def test_recursion_lowers_for_cuda():
 @pytest.mark.parametrize("method", [jc.Diffrax(), jc.Wavefront()], ids=["diffrax", "wavefront"])
 def test_the_sharded_study_lowers_for_cuda(method, messy):
     planner = Planner(messy, jc.StaticErrors(gain=0.1, skew=0.1), method)
-    experiment = planner.plan(jc.PulseNoise(1e-3, 1.0), 0, False).experiment
-    program = parallel.compiled(run_chunk, jax.sharding.Mesh(jax.devices(), "devices"))
-    shared = experiment, nominal_steps(experiment), method
+    plan = planner.plan(jc.PulseNoise(1e-3, 1.0), 0, False)
+    mesh = jax.sharding.Mesh(jax.devices(), "devices")
+    program = jax.jit(partial(parallel.on_devices, function=run_chunk, mesh=mesh))
+    shared = plan.experiment, plan.tables, method
     assert_stays_on_the_gpu(program, shared, np.zeros((2, 16), np.uint32), np.int32(2))
+
+
+def fidelity_along(protocol, pushes, method):
+    """F with the couplings, the times and one decay rate moved, by JAX and by SciPy."""
+    times, couplings = np.asarray(protocol.pulses.times), np.asarray(protocol.pulses.couplings)
+    fields = reference.fields(protocol.network)
+
+    def moved(x):
+        network = jc.Network(**fields | {"decay": fields["decay"] + x[2] * np.eye(4)[1]})
+        pulses = jc.Pulses(times * (1 + x[1]), couplings + x[0] * pushes)
+        return jc.Protocol(pulses, protocol.target, network)
+
+    def by_jax(x):
+        one = moved(x)
+        return jc.fidelity(jc.transfer_matrix(one.pulses, one.network, method=method), one.target)
+
+    return by_jax, lambda x: reference.replay(moved(x))[1]
+
+
+@pytest.mark.on_both_paths
+def test_every_order_of_derivatives_and_batches_passes_through_the_sweep(messy):
+    pushes = np.random.default_rng(2).normal(size=(9, 4)) * (1 + 1j)
+    by_jax, by_scipy = fidelity_along(messy, pushes, jc.Wavefront(substeps=16))
+    x, axes = np.zeros(3), np.eye(3)
+    slopes = [central_difference(lambda s, axis=axis: by_scipy(s * axis), 0) for axis in axes]
+    gradient = jax.jit(jax.grad(by_jax))
+    curvature = [central_difference(lambda s, axis=axis: gradient(s * axis), 0) for axis in axes]
+    np.testing.assert_allclose(gradient(x), slopes, atol=1e-7)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(by_jax))(x), slopes, atol=1e-7)
+    np.testing.assert_allclose(jax.jit(jax.hessian(by_jax))(x), curvature, atol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(gradient))(x), curvature, atol=1e-6)
+
+    points = 0.01 * axes
+    expected = np.stack([gradient(point) for point in points])
+    np.testing.assert_allclose(jax.jit(jax.vmap(gradient))(points), expected, atol=1e-13)
+    of_batch = jax.jit(jax.grad(lambda points: jax.vmap(by_jax)(points).sum()))
+    np.testing.assert_allclose(of_batch(points), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_batches_that_the_caller_shards(messy, kind):
+    def reached(scale, index):
+        pulses = jc.Pulses(messy.pulses.times, messy.pulses.couplings * scale)
+        protocol = jc.Protocol(pulses, messy.target, messy.network)
+        noisy = jc.noisy_fidelities(protocol, jc.PulseNoise(1e-2, 1.0), index)[0]
+        return noisy + jc.fidelity(jc.transfer_matrix(pulses), messy.target)
+
+    batched, arguments = jax.jit(jax.vmap(reached)), (np.linspace(0.5, 1, 4), np.arange(4))
+    expected = [jax.jit(reached)(*pair) for pair in zip(*arguments, strict=True)]
+    with jax.set_mesh(jax.make_mesh((2,), ("runs",), (kind,))):
+        sharded = jax.device_put(arguments, jax.P("runs"))
+        compiled = batched.lower(*sharded).compile()
+        found = np.asarray(compiled(*sharded))
+    assert "all-gather" not in compiled.as_text()  # each device does its own share, and no more
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def test_an_exported_function_needs_no_kernel(messy):
+    exported = jax.export.export(jax.jit(jc.transfer_matrix))(messy.pulses, messy.network)
+    assert "custom_call @jaxcascade" not in exported.mlir_module()
+    transfer = exported.call(messy.pulses, messy.network)
+    np.testing.assert_allclose(transfer, reference.replay(messy)[0], atol=1e-7)
+
+
+@both
+@pytest.mark.parametrize("b", [0.0, 1e-12])
+def test_gradient_by_a_detuned_node_that_is_off(method, b):
+    def transfer(b):
+        pulses, network = jc.Pulses([0, 4.0], [[0.5, b], [0.5, b]]), jc.Network(detunings=[0, 40])
+        chosen = jc.Wavefront(substeps=1024) if method == "wavefront" else method
+        return jc.transfer_matrix(pulses, network, method=chosen)[0, 0].imag
+
+    exact = -0.5 * (np.exp(-0.5) - np.exp(-160j)) / (40j - 0.125)  # first order in b
+    assert jax.grad(transfer)(b) == pytest.approx(exact.imag, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "method", [jc.Diffrax(), jc.Wavefront(substeps=16), jc.Wavefront(step=0.02)], ids=repr
+)
+def test_gradient_by_a_save_time_that_lies_on_a_sample(method):
+    pulses = jc.Pulses([0, 1, 2.0], np.ones((3, 2)))
+    slope = jax.grad(lambda t: jc.simulate(pulses, [[1]], times=t, method=method).fidelities[0])
+    assert slope(np.array([1.0]))[0] == pytest.approx(np.exp(-1), abs=1e-6)  # F = t² exp(−t)
+
+
+@both
+def test_gradient_by_a_skew_of_zero(method):
+    """B is late already, and both pulses start and end at zero, so F has a slope and no kink."""
+    times, zero = np.linspace(0, 8, 17), np.zeros(2)
+    shapes = np.sin(np.pi * times[:, None] / 8) ** 2 * np.exp(np.outer(times, [-0.1, 0.05]))
+    protocol = jc.Protocol(jc.Pulses(times, shapes), [[1]])
+
+    @jax.jit
+    @jax.value_and_grad
+    def reached(skew):
+        return jc.noisy_fidelities(protocol, jc.StaticErrors(skew=skew + zero), 0, method=method)[0]
+
+    expected = central_difference(lambda s: float(reached(s)[0]), 0.0)
+    assert abs(expected) > 0.01
+    assert reached(0.0)[1] == pytest.approx(expected, abs=1e-6)
+
+
+@both
+def test_gradient_by_a_save_time_on_the_last_sample_is_the_mean_of_both_sides(method):
+    pulses, network = jc.Pulses([0, 1.0], np.ones((2, 2))), jc.Network(decay=0.2)
+
+    def reached(t):
+        return jc.simulate(pulses, [[1]], network=network, times=t, method=method).fidelities[0]
+
+    # F = t² exp(−1.2 t) until the end, and only decays after it.
+    assert jax.grad(reached)(np.ones(1))[0] == pytest.approx(np.exp(-1.2) * 0.6 / 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("early", ["pulses", "network and noise"])
+def test_objects_made_before_the_switch_to_float64(early, make_protocol):
+    def made():
+        errors = jc.StaticErrors(gain=0.1, detuning=0.1, skew=0.1)
+        protocol = make_protocol(0, modes=1)
+        return protocol.pulses, protocol.network, (jc.PulseNoise(1e-2, 1.0), errors)
+
+    @jax.jit
+    def results(pulses, network, noise):
+        protocol = jc.Protocol(pulses, [[1]], network)
+        return (
+            jc.transfer_matrix(pulses, network),
+            jc.transfer_matrix(pulses, network, method="diffrax"),
+            jc.noisy_fidelities(protocol, noise, np.arange(3)),
+        )
+
+    with jax.enable_x64(False):
+        single = made()
+    double = made()
+    mixed = (single[0], *double[1:]) if early == "pulses" else (double[0], *single[1:])
+    for found, expected in zip(results(*mixed), results(*double), strict=True):
+        np.testing.assert_allclose(found, expected, atol=2e-6)

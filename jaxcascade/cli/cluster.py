@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import click
@@ -35,6 +36,30 @@ def joinable(work: Callable) -> Callable:
     return join
 
 
+def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
+    """Which of the GPUs that it sees a Slurm task takes: `[]` for all, `None` to leave it to JAX.
+
+    JAX gives task k of a node the k-th visible GPU. That leaves cards idle if there are fewer tasks
+    than cards, and names a card that is not there if Slurm shows each task only its own.
+    """
+    if "SLURM_LOCALID" not in environment or "JAX_LOCAL_DEVICE_IDS" in environment:
+        return None
+    # The tasks on each node, written like 2(x3),1.
+    layout = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [int(tasks) for tasks, nodes in layout for _ in range(int(nodes or 1))]
+    if not by_node:
+        return None
+    tasks = by_node[int(environment.get("SLURM_NODEID", 0))]
+    per_task = environment.get("SLURM_GPUS_PER_TASK") or "gpu" in environment.get(
+        "SLURM_TRES_PER_TASK", ""
+    )
+    if tasks == 1 or per_task:
+        return []
+    visible = len(re.findall("[^,]+", environment.get("CUDA_VISIBLE_DEVICES", "")))
+    rank = int(environment["SLURM_LOCALID"])
+    return list(range(rank % visible, visible, tasks)) if visible else None
+
+
 @contextlib.contextmanager
 def _joined(
     detect: bool, coordinator: str | None, processes: int | None, process_id: int | None
@@ -53,7 +78,11 @@ def _joined(
     # JAX listens on every interface by default, which a run on one machine has no need for.
     local = coordinator is not None and coordinator.startswith(("127.", "localhost:", "[::1]"))
     try:
-        jax.distributed.initialize(*flags, coordinator_bind_address=coordinator if local else None)
+        jax.distributed.initialize(
+            *flags,
+            local_device_ids=own_gpus(os.environ),
+            coordinator_bind_address=coordinator if local else None,
+        )
     except (ValueError, RuntimeError, TypeError) as error:
         raise jc.InputError(f"cannot join the other processes: {error}") from None
     # The transport greets on standard output, which belongs to the result.

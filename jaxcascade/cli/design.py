@@ -30,9 +30,14 @@ def design(
     target: str, hardware: options.Hardware, out: Path | None, plot: Path | None, **settings: Any
 ) -> Outcome:
     """Find the paper's pulses for a unitary."""
+    from ..dynamics.replays import compiling_meanwhile
+
     options.spare_inputs(out, target)
     unitary = jc.load_target(target)
-    protocol = jc.design(unitary, network=hardware.network(len(unitary)), **settings)
+    # Imports come first, since two threads that import the same modules can wait for each other.
+    verb, network = jc.design, hardware.network(len(unitary))
+    with compiling_meanwhile(network, len(unitary)):
+        protocol = verb(unitary, network=network, **settings)
     return deliver(protocol, hardware.device, out, plot)
 
 

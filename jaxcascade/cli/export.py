@@ -46,9 +46,11 @@ def export(
     if unitary is None:
         outcome.add("fidelity", None, "unknown without --target")
     else:
-        designed = jc.simulate(protocol, network=chip, progress=progress)
+        from ..dynamics.simulate import replay
+
+        designed = replay(protocol.pulses, unitary, chip.network(protocol.modes), progress)
         outcome.add_fidelity("fidelity", waveforms.fidelity)
-        outcome.add_fidelity("design_fidelity", float(designed.fidelity))
+        outcome.add_fidelity("design_fidelity", designed.fidelity)
     outcome.wrote(out)
     if plot:
         jc.plot.save(jc.plot.waveforms(waveforms)[0], plot)

@@ -84,7 +84,7 @@ def optimize(
         source = jc.load_target(target)
         settings["network"] = hardware.network(len(source))
     else:
-        source = hardware.load(start, target)  # type: ignore[assignment]
+        source = hardware.load(start, target, as_start=True)  # type: ignore[assignment]
     return deliver(jc.optimize(source, pulses=shape, **settings), hardware.device, out, plot)
 
 

@@ -73,7 +73,9 @@ class Hardware:
         base = self.device.network(modes) if self.device else stored or jc.Network()
         return base.replace(**self.flags).for_modes(modes)
 
-    def load(self, pulses: str, target: str | None, *, needs_target: bool = True) -> "jc.Protocol":
+    def load(
+        self, pulses: str, target: str | None, *, needs_target: bool = True, as_start: bool = False
+    ) -> "jc.Protocol":
         from ..io.files import parse_pulses
         from ..model.protocol import overdriven
 
@@ -88,8 +90,10 @@ class Hardware:
         network = self.network(stored.modes, stored.network)
         if self.device and (excess := overdriven(stored.pulses, network)):
             notify(f"this device cannot play these pulses: {excess}")
-        # The report's fidelities may no longer hold, but `optimize` starts from its parameters.
-        return jc.Protocol(stored.pulses, unitary, network, stored.report)
+        # Bringing a report up to date takes a replay, and only `optimize` has use for it then.
+        changed = target is not None or self.device or self.flags
+        report = stored.report if as_start or not changed else None
+        return jc.Protocol(stored.pulses, unitary, network, report)
 
 
 def spare_inputs(out: Path | None, *inputs: str | None) -> None:

@@ -5,19 +5,22 @@ import dataclasses
 import errno
 import functools
 import gc
+import io
 import json
 import math
 import os
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NoReturn
 
 import click
-import platformdirs
 
 import jaxcascade as jc
+
+from . import cache
 
 
 @dataclasses.dataclass
@@ -56,11 +59,13 @@ def command(work: Callable[..., Outcome]) -> click.Command:
     @functools.wraps(work)
     def run(as_json: bool, float32: bool, cores: int | None, quiet: bool, **arguments: Any) -> None:
         notices: list[str] = []
+        _print_any_text()
         with warnings.catch_warnings():
             _collect_notices(notices)
             try:
                 _configure(float32, cores)
-                outcome = work(progress=not quiet, **arguments)
+                with _shared_replays(arguments.get("plot") is not None):
+                    outcome = work(progress=not quiet, **arguments)
             except (jc.InputError, jc.MissingExtraError) as error:
                 _fail(str(error), 2)
             except OSError as error:
@@ -86,6 +91,19 @@ def command(work: Callable[..., Outcome]) -> click.Command:
     return result
 
 
+def _print_any_text() -> None:
+    """Escape what the terminal's encoding lacks, so that no file name can end a command."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _shared_replays(for_pictures: bool) -> AbstractContextManager:
+    from ..dynamics.replays import shared_replays
+
+    return shared_replays(for_pictures)
+
+
 def _fail(message: str, status: int) -> NoReturn:
     click.echo(f"Error: {message}", err=True)
     sys.exit(status)
@@ -96,19 +114,22 @@ def _collect_notices(notices: list[str]) -> None:
 
     def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
         if not issubclass(category, jc.Notice):
-            show_others(message, category, *rest, **more)
+            if not cache.handles(str(message)):
+                show_others(message, category, *rest, **more)
         elif str(message) not in notices:
             notices.append(str(message))
             click.echo(f"Note: {message}", err=True)
 
     warnings.simplefilter("always", jc.Notice)
-    # A cache that is full or damaged costs only time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
     warnings.showwarning = show
 
 
 def _configure(float32: bool, cores: int | None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
+    # JAX would take three quarters of a GPU's memory at once, on a card that others may share.
+    if not any(name.startswith("XLA_") and name.endswith("MEM_FRACTION") for name in os.environ):
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Importing and tracing make many objects and little garbage, so searching for it is lost time.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
@@ -118,14 +139,4 @@ def _configure(float32: bool, cores: int | None) -> None:
     chosen = "device_count" in os.environ.get("XLA_FLAGS", "") or jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
     if cores or not chosen:
         jc.use_all_cores(cores)
-    cache = Path(
-        os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("jaxcascade")
-    )
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # a cache is a convenience; without a place for it, compile each time
-    if os.access(cache, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    cache.enable()

@@ -23,8 +23,11 @@ def simulate(
     progress: bool,
 ) -> Outcome:
     """Replay pulses, and say where the infidelity comes from."""
+    from ..dynamics.replays import announced_times
+
     protocol = hardware.load(pulses, target)
-    run = jc.simulate(protocol, method=method, progress=progress)
+    times = announced_times(protocol.modes) if method == "diffrax" else None
+    run = jc.simulate(protocol, method=method, times=times, progress=progress)
     outcome = Outcome()
     outcome.add_duration(protocol, hardware.device)
     outcome.add_fidelity("fidelity", float(run.fidelity))

@@ -1,23 +1,23 @@
 """The Green's function of given pulses: the pure core, safe under `jit`, `vmap` and `grad`."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
-from tqdm import tqdm
+from jaxtyping import Array, Complex, Float
 
 from .. import checks, limits
 from ..errors import InputError
 from ..model.network import Network, NetworkLike, as_network, transmission
 from ..model.pulses import Pulses
 from . import adaptive, wavefront
-from .grids import subdivide
+from .grids import mention_rounding
 from .methods import Diffrax, Method, Wavefront, as_method, step_tolerance
-from .pieces import Pieces, merge, with_saves
+from .pieces import Pieces, merge, subdivide, with_saves
 
 
 class Evolution(NamedTuple):
@@ -26,6 +26,29 @@ class Evolution(NamedTuple):
     green: Complex[Array, "nodes columns"]
     history: Complex[Array, "saves nodes columns"]
     exposure: Float[Array, "nodes columns"] | None = None
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=["edges"], meta_fields=["parts"])
+@dataclass(frozen=True)
+class Grid:
+    """`parts` equal steps between each two `edges`, or between each two samples if that is `None`.
+
+    Edges are counted from the first sample, so that late pulses lose no digits.
+    """
+
+    edges: Float[Any, "edges"] | None  # NumPy's, to work on the host
+    parts: int = 1
+
+    def on(self, pulses: Pulses) -> Float[Array, "steps+1"]:
+        edges = elapsed(pulses) if self.edges is None else self.edges
+        return edges if self.parts == 1 else subdivide(edges, self.parts)
+
+    def steps(self, pulses: Pulses, network: Network) -> wavefront.Steps:
+        if self.edges is None:
+            pieces = Pieces.evenly(elapsed(pulses), pulses.couplings, self.parts)
+            return wavefront.discretise(pieces, network)
+        edges = self.on(pulses)
+        return wavefront.discretise(cut(pulses, edges), network, edges)
 
 
 def transfer_matrix(
@@ -42,75 +65,80 @@ def transfer_matrix(
     checks.instance("pulses", pulses, Pulses)
     modes, method = pulses.modes, as_method(method)
     network = as_network(network, modes)
+    mention_rounding(pulses, network, isinstance(method, Wavefront))
     saves = checks.as_array([])
     if isinstance(method, Diffrax):
-        green = by_diffrax(pulses, network, method, modes, saves).green
+        green = by_diffrax(pulses, network, modes, saves, step_tolerance(method), False).green
     else:
-        green = by_wavefront(pulses, network, modes, saves, *fixed_grid(pulses, method)).green
-    return delivered(green, network)
+        green = by_wavefront(pulses, network, modes, saves, fixed_grid(pulses, method)).green
+    return delivered(green[modes:], network)
 
 
 def delivered(
-    green: Complex[Array, "*batch nodes modes"], network: Network
+    block: Complex[Array, "*batch modes modes"], network: Network
 ) -> Complex[Array, "*batch modes modes"]:
-    """G_BA from an integrator's result, with channel and circulator loss put in."""
-    modes = green.shape[-1]
-    return green[..., modes:, :] * transmission(network, modes)[modes:, :modes]
+    """G_BA from that block of an integrator's result, with channel and circulator loss put in."""
+    modes = block.shape[-1]
+    return block * transmission(network, modes)[modes:, :modes]
 
 
-def fixed_grid(pulses: Pulses, method: Wavefront) -> tuple[Float[Array, "edges"], bool]:
-    """The grid that `method` spells out, and whether every sample lies on it."""
+def elapsed(pulses: Pulses) -> Float[Array, "samples"]:
+    return pulses.times - pulses.times[0]
+
+
+def cut(pulses: Pulses, edges: Float[Array, "edges"]) -> Pieces:
+    """The pulses, cut at their samples and at `edges`."""
+    times = elapsed(pulses)
+    return Pieces.of(times, pulses.couplings, merge(edges, times))
+
+
+def fixed_grid(pulses: Pulses, method: Wavefront) -> Grid:
+    """The grid that `method` spells out."""
     if method.step is None:
         intervals = len(pulses.times) - 1
         parts = method.substeps or max(2, math.ceil(256 / intervals))
         limits.require("integration steps", intervals * parts, limits.STEPS)
-        return subdivide(pulses.times, parts), True
+        return Grid(None, parts)
     if checks.is_traced(pulses.times):
         raise InputError("Wavefront(step=…) needs times that are not traced; use substeps=…")
-    start, end = np.asarray(pulses.times, float)[[0, -1]]
-    count = (end - start) / method.step
+    duration = float(np.ptp(np.asarray(pulses.times, float)))
+    count = duration / method.step
     limits.require("integration steps", count, limits.STEPS)
-    return checks.as_array(np.linspace(start, end, math.ceil(count * (1 - 1e-12)) + 1)), False
+    return Grid(checks.as_array(np.linspace(0, duration, math.ceil(count * (1 - 1e-12)) + 1)))
 
 
+@partial(jax.jit, static_argnames=("columns", "tolerance", "exposure"))
 def by_diffrax(
     pulses: Pulses,
     network: Network,
-    method: Diffrax,
     columns: int,
     saves: Float[Array, "saves"],
-    bar: tqdm | None = None,
+    tolerance: float,
+    exposure: bool = True,
 ) -> Evolution:
-    pieces, slots = _pieces(pulses, saves)
-    end = adaptive.evolve(pieces, network, columns, step_tolerance(method), slots, len(saves), bar)
-    return Evolution(end.green, end.history, end.integral)
+    intervals = adaptive.Intervals.of(pulses.times, pulses.couplings, saves)
+    integrand = adaptive.Exposure() if exposure else None
+    end = adaptive.evolve(intervals, network, columns, tolerance, len(saves), integrand)
+    return Evolution(end.green, end.history, end.integral if exposure else None)
 
 
-@jax.jit
-def _pieces(pulses: Pulses, saves: Float[Array, "saves"]) -> tuple[Pieces, Int[Array, "k"]]:
-    edges, slots = with_saves(pulses.times, saves)
-    return Pieces.of(pulses, edges), slots
-
-
-@partial(jax.jit, static_argnames=("columns", "aligned"))
+@partial(jax.jit, static_argnames="columns")
 def by_wavefront(
-    pulses: Pulses,
-    network: Network,
-    columns: int,
-    saves: Float[Array, "saves"],
-    edges: Float[Array, "edges"],
-    aligned: bool,
+    pulses: Pulses, network: Network, columns: int, saves: Float[Array, "saves"], grid: Grid
 ) -> Evolution:
-    """Step between `edges`. `aligned` promises that the pulses are linear in every step."""
-    edges, slots = with_saves(edges, saves)
-    if aligned:
-        steps = wavefront.discretise(Pieces.of(pulses, edges), network)
+    duration, saves = elapsed(pulses)[-1], saves - pulses.times[0]
+    if len(saves):
+        edges, slots = with_saves(grid.on(pulses), saves)
+        if grid.edges is None:
+            pieces = Pieces.of(elapsed(pulses), pulses.couplings, edges)
+            steps = wavefront.discretise(pieces, network)
+        else:
+            steps = Grid(edges).steps(pulses, network)
+        green, history = wavefront.sweep_with_saves(steps, columns, slots, len(saves))
     else:
-        steps = wavefront.discretise(Pieces.of(pulses, merge(edges, pulses.times)), network, edges)
-    green, history = wavefront.sweep(steps, columns, slots, len(saves))
-    duration = edges[-1] - edges[0]
-    elapsed = jnp.clip(saves - edges[0], 0, duration)
+        green = wavefront.sweep(grid.steps(pulses, network), columns)
+        history = jnp.zeros((0, *green.shape), green.dtype)
     return Evolution(
         green * wavefront.free_evolution(network, duration)[:, None],
-        history * wavefront.free_evolution(network, elapsed)[..., None],
+        history * wavefront.free_evolution(network, jnp.clip(saves, 0, duration))[..., None],
     )

@@ -3,19 +3,13 @@
 import math
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .. import checks, limits
+from ..errors import notify
 from ..model.network import Network
 from ..model.pulses import Pulses, on_host
-
-
-def subdivide(edges: Float[Array, "k+1"], parts: int) -> Float[Array, "k*parts+1"]:
-    """Split every interval into equal parts."""
-    inner = edges[:-1, None] + jnp.diff(edges)[:, None] * jnp.arange(parts) / parts
-    return jnp.append(inner.ravel(), edges[-1])
 
 
 def roomy(count: float) -> int:
@@ -51,6 +45,26 @@ def pace(pulses: Pulses, network: Network) -> Float[np.ndarray, "intervals"]:
     slew = np.abs(np.diff(couplings, axis=0) / np.diff(times)[:, None] + 1j * detunings * middle)
     turning = np.minimum(np.abs(detunings), slew / (height + 1e-3))
     return (height**2 + np.sqrt(slew) + turning).max(axis=1) + np.ptp(decay) / 2
+
+
+def mention_rounding(pulses: Pulses, network: Network, on_grid: bool = True) -> None:
+    """Say if float32 cannot follow the phases, or, `on_grid`, place the wavefront's steps."""
+    if checks.double_precision() or checks.is_traced(pulses, network):
+        return
+    times, couplings = on_host(pulses)
+    blur = np.spacing((times[1:] - times[0]).astype(np.float32)).astype(float)
+    remedy = "use float64: jax.config.update('jax_enable_x64', True)"
+    if (phase := blur[-1] * np.abs(network.detunings).max()) > 3e-3:
+        notify(f"float32 knows the phases of the detuned nodes only to {phase:.1g} rad; {remedy}")
+    action = np.diff(times) * (np.abs(couplings[1:]) + np.abs(couplings[:-1])).max(axis=1) ** 2
+    # The error of a step grows as the square of the share of it that rounding blurs.
+    errors = np.minimum(8 * blur * pace(pulses, network), 1) ** 2
+    if on_grid and action @ errors > 3e-5 * action.sum():
+        worst = np.argmax(action * errors)
+        notify(
+            f"float32 cannot resolve the pulses: {times[worst + 1] - times[0]:.3g} after the "
+            f"start, it tells times only to {blur[worst]:.1g}. Cut idle time away, or {remedy}"
+        )
 
 
 def graded(

@@ -1,6 +1,7 @@
 """What `simulate` returns."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
@@ -8,9 +9,10 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..errors import InputError
 from ..model.fidelity import abs2, fidelity
-from ..model.network import amplitude_after, node_names, transmission
+from ..model.network import Network, amplitude_after, node_names, transmission
 from ..model.protocol import Protocol, required
-from .budget import ErrorBudget
+from ..programs import program
+from .budget import ErrorBudget, error_budget
 
 
 class Simulation(eqx.Module):
@@ -36,7 +38,7 @@ class Simulation(eqx.Module):
     history: Complex[Array, "saves nodes columns"]
     error_estimate: Float[Array, ""] | None
     steps: int | None
-    _budget: ErrorBudget | None
+    _for_budget: tuple[Array, Array] | None  # G and ∫|G|² dt, without the losses in the line
 
     @property
     def fidelity(self) -> Float[Array, ""]:
@@ -45,10 +47,10 @@ class Simulation(eqx.Module):
     @property
     def budget(self) -> ErrorBudget:
         """The parts of 1 − F."""
-        required(self.protocol.target)
-        if self._budget is None:
+        target = required(self.protocol.target)
+        if self._for_budget is None:
             raise InputError("the error budget needs method='diffrax'")
-        return self._budget
+        return ErrorBudget(*_budget(*self._for_budget, self.protocol.network, target))
 
     @property
     def fidelities(self) -> Float[Array, "saves"]:
@@ -104,3 +106,12 @@ class Simulation(eqx.Module):
         if self.error_estimate is not None:
             facts += f", steps={self.steps}, error_estimate={self.error_estimate:.1e}"
         return f"Simulation({facts})"
+
+
+@program()
+def _budget(green: Array, exposure: Array, network: Network, target: Array) -> tuple[Array, ...]:
+    if green.ndim > 2:  # a simulation that came out of `vmap`
+        return jax.vmap(_budget)(green, exposure, network, target)
+    modes = len(target)
+    parts = error_budget(green[:, :modes], exposure[:, :modes], network, target)
+    return tuple(jax.tree.leaves(parts))

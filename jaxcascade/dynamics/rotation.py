@@ -59,9 +59,13 @@ def rotation(early: Planar, late: Planar, damping: Float[Array, "..."] | float) 
     )
 
 
+def rotate(matrix: Rotation, state: Amplitudes) -> Amplitudes:
+    return Amplitudes(*(a * state.mode + b * state.early + c * state.late for a, b, c in matrix))
+
+
 def advance(matrix: Rotation, state: Amplitudes) -> Amplitudes:
     """Step all nodes at once, then hand each node's field to the next."""
-    mode, early, late = (a * state.mode + b * state.early + c * state.late for a, b, c in matrix)
+    mode, early, late = rotate(matrix, state)
     return Amplitudes(mode, early.map(downstream), late.map(downstream))
 
 

@@ -1,5 +1,7 @@
 """The verb `simulate`."""
 
+import contextlib
+import math
 from functools import partial
 from typing import Any
 
@@ -9,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from .. import checks, limits
+from .. import checks, limits, placement
 from ..errors import InputError, notify
 from ..model.network import Network, NetworkLike, transmission
 from ..model.protocol import Protocol, Report, as_protocol
 from ..model.pulses import Pulses, on_host
-from ..progress import progress_bar
-from .budget import error_budget
-from .green import Evolution, by_diffrax, by_wavefront, fixed_grid
-from .grids import graded, pace, padded, padded_pulses, subdivide, very_roomy
-from .methods import Method, Wavefront, as_method
+from ..programs import program
+from . import replays
+from .green import Evolution, Grid, by_diffrax, by_wavefront, fixed_grid
+from .grids import graded, mention_rounding, pace, padded, padded_pulses, very_roomy
+from .methods import Method, Wavefront, as_method, step_tolerance
 from .result import Simulation
 
 
@@ -52,39 +54,43 @@ def simulate(
     pulses, network = protocol.pulses, protocol.network
     columns = protocol.modes * (2 if full else 1)
     saves = _save_times(pulses, times, 2 * protocol.modes * columns)
-    # Inside the caller's jit even concrete inputs give traced outputs.
-    traced = checks.is_traced(protocol, saves, jax.device_put(0.0))
+    traced = checks.is_traced(protocol, saves) or checks.under_jit()
     if not traced:
         require_tractable(pulses, network)
+    mention_rounding(pulses, network, isinstance(method, Wavefront))
 
-    error = steps = None
-    if isinstance(method, Wavefront):
-        chosen = not traced and method.step is None and method.substeps is None
-        run = _on_refined_grid if chosen else _on_fixed_grid
-        evolution, error, steps = run(pulses, network, method, columns, saves)
-    elif traced:
-        evolution = by_diffrax(pulses, network, method, columns, saves)
-    else:
-        with progress_bar(progress, "simulate") as bar:
-            evolution = by_diffrax(padded_pulses(pulses), network, method, columns, saves, bar)
-        if not np.isfinite(np.asarray(evolution.green)).all():
-            raise InputError(
-                "diffrax could not keep its tolerance: the pulses vary too fast for this precision"
-            )
-    end = (pulses.times if traced else np.asarray(pulses.times))[-1]
-    green, transfer, history, budget = _with_losses(evolution, network, protocol.target, saves, end)
-    return Simulation(protocol, green, transfer, saves, history, error, steps, budget)
+    with contextlib.nullcontext() if traced else placement.for_runs(protocol.modes):
+        if isinstance(method, Wavefront):
+            chosen = not traced and method.step is None and method.substeps is None
+            run = _on_refined_grid if chosen else _on_fixed_grid
+            evolution, error, steps = run(pulses, network, method, columns, saves)
+        else:
+            tolerance, error, steps = step_tolerance(method), None, None
+            solve = by_diffrax if traced else partial(replays.evolution, progress=progress)
+            evolution = solve(pulses, network, columns, saves, tolerance)
+        end = (pulses.times if traced else np.asarray(pulses.times))[-1]
+        green, transfer, history = _with_losses(evolution[:2], network, saves, end)
+    bare = None if evolution.exposure is None else (evolution.green, evolution.exposure)
+    return Simulation(protocol, green, transfer, saves, history, error, steps, bare)
 
 
+@replays.shared_replays()
 def replay(pulses: Pulses, target: Any, network: Network, progress: bool = False) -> Report:
-    """The judge's verdict on finished pulses, with and without the network's losses."""
-    lossless = float(
-        simulate(pulses, target, network=network.without_loss(), progress=progress).fidelity
-    )
-    if network.is_lossless:
-        return Report(lossless, lossless)
-    lossy = simulate(pulses, target, network=network, progress=progress).fidelity
-    return Report(float(lossy), lossless)
+    """The fidelity of finished pulses, with and without the network's losses."""
+    times = replays.announced_times(pulses.modes)
+
+    def fidelity_on(network: Network) -> float:
+        run = simulate(pulses, target, network=network, times=times, progress=progress)
+        return float(run.fidelity)
+
+    lossy, decay = fidelity_on(network), np.asarray(network.decay, float)
+    # A decay that all modes share factors out. If it is weak, so that undoing it costs no digits,
+    # the same solve gives both fidelities.
+    exponent = decay.max() * float(pulses.duration)
+    if np.ptp(decay) or exponent > 2:
+        return Report(lossy, fidelity_on(network.without_loss()))
+    clear_line = network.replace(channel_loss=0, circulator_loss=0)
+    return Report(lossy, fidelity_on(clear_line) * math.exp(exponent))
 
 
 def require_tractable(pulses: Pulses, network: Network) -> None:
@@ -105,7 +111,8 @@ def require_tractable(pulses: Pulses, network: Network) -> None:
 def _save_times(pulses: Pulses, times: Any, size: int) -> Float[Array, "saves"]:
     if times is None:
         return checks.as_array([])
-    evenly = isinstance(times, int | np.integer)
+    times = times if checks.is_traced(times) else checks.plain(times)
+    evenly = isinstance(times, int)
     if not evenly and not checks.is_traced(times):
         times = checks.increasing("the save times", times, strictly=False)
     count = checks.whole("times", times, 2) if evenly else len(times)
@@ -120,53 +127,54 @@ def _save_times(pulses: Pulses, times: Any, size: int) -> Float[Array, "saves"]:
 def _on_fixed_grid(
     pulses: Pulses, network: Network, method: Wavefront, columns: int, saves: Array
 ) -> tuple[Evolution, Array, int]:
-    edges, aligned = fixed_grid(pulses, method)
-    evolution, error = _with_error(pulses, network, columns, saves, edges, aligned)
-    return evolution, error, len(edges) - 1
+    grid = fixed_grid(pulses, method)
+    *evolution, error = _with_error(pulses, network, saves, grid, columns=columns)
+    intervals = len(pulses.times if grid.edges is None else grid.edges) - 1
+    return Evolution(*evolution), error, intervals * grid.parts
 
 
 def _on_refined_grid(
     pulses: Pulses, network: Network, method: Wavefront, columns: int, saves: Array
 ) -> tuple[Evolution, Array, int]:
     times, density = on_host(pulses)[0], 8 * pace(pulses, network)
-    pulses, previous = padded_pulses(pulses), np.inf
+    times, pulses, previous = times - times[0], padded_pulses(pulses), np.inf
     while True:
         edges = graded(times, density)
-        grid = checks.as_array(padded(edges, very_roomy(len(edges))))
-        evolution, error = _with_error(pulses, network, columns, saves, grid, False)
-        if error <= method.tolerance:
+        grid = Grid(checks.as_array(padded(edges, very_roomy(len(edges)))))
+        *evolution, estimate = _with_error(pulses, network, saves, grid, columns=columns)
+        if (error := float(estimate)) <= method.tolerance:
             break
-        if error > previous and error < 1e4 * jnp.finfo(error.dtype).eps:
+        if error > previous and _is_blurred(edges, error):
             notify(f"rounding keeps the wavefront's error at {error:.1e}, above its tolerance")
             break
-        previous = float(error)
+        previous = error
         density = density * np.clip(1.2 * (previous / method.tolerance) ** (1 / 3), 1.5, 4)
-    return evolution, error, len(edges) - 1
+    return Evolution(*evolution), estimate, len(edges) - 1
 
 
-@partial(jax.jit, static_argnames=("columns", "aligned"))
+def _is_blurred(edges: np.ndarray, error: float) -> bool:
+    """Whether rounding in the caller's precision, of amplitudes or of times, explains an error."""
+    rounding = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+    return error < rounding * max(1e4, edges[-1] / np.median(np.diff(edges)))
+
+
+@program("columns")
 def _with_error(
-    pulses: Pulses, network: Network, columns: int, saves: Array, edges: Array, aligned: bool
-) -> tuple[Evolution, Float[Array, ""]]:
-    coarse = by_wavefront(pulses, network, columns, saves, edges, aligned)
-    fine = by_wavefront(pulses, network, columns, saves[:0], subdivide(edges, 2), aligned)
+    pulses: Pulses, network: Network, saves: Array, grid: Grid, *, columns: int
+) -> tuple[Array, Array, Float[Array, ""]]:
+    green, history, _ = by_wavefront(pulses, network, columns, saves, grid)
+    fine = by_wavefront(pulses, network, columns, saves[:0], Grid(grid.edges, 2 * grid.parts))
     # At fourth order, halving the steps removes 15/16 of the error.
-    return coarse, jnp.abs(jax.lax.stop_gradient(coarse.green - fine.green)).max() * 16 / 15
+    return green, history, jnp.abs(jax.lax.stop_gradient(green - fine.green)).max() * 16 / 15
 
 
-@jax.jit
+@program()
 def _with_losses(
-    evolution: Evolution, network: Network, target: Array | None, saves: Array, end: Array
-) -> tuple[Any, ...]:
-    modes = len(evolution.green) // 2
-    surviving = transmission(network, modes)[:, : evolution.green.shape[1]]
+    greens: tuple[Array, Array], network: Network, saves: Array, end: Array
+) -> tuple[Array, ...]:
+    (green, history), modes = greens, len(network.decay) // 2
+    surviving = transmission(network, modes)[:, : green.shape[1]]
     overtime = jnp.maximum(saves - end, 0)[:, None]
     afterwards = jnp.exp(-(1j * network.detunings + network.decay / 2) * overtime)
-    budget = None
-    if target is not None and evolution.exposure is not None:
-        budget = error_budget(
-            evolution.green[:, :modes], evolution.exposure[:, :modes], network, target
-        )
-    green = surviving * evolution.green
-    history = surviving * afterwards[..., None] * evolution.history
-    return green, green[modes:, :modes], history, budget
+    green = surviving * green
+    return green, green[modes:, :modes], surviving * afterwards[..., None] * history

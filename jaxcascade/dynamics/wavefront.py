@@ -2,64 +2,65 @@
 
 Node μ at step k needs only node μ − 1 at step k and itself at step k − 1. So node μ runs μ steps
 behind the first, all nodes update at once, element by element, and K steps take one loop of
-K + 2N − 1 turns at O(N²) each.
+K + 2N − 1 turns at O(N²) each. All times here are counted from the first sample.
 """
 
-import typing
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
 
+from ..kernels import library
+from ..kernels.variants import fastest
 from ..model.network import Network
-from .pieces import Pieces, gauss_times, interval_of, late_share
+from .moments import Moments
+from .pieces import Pieces, gauss_times
 from .planar import Planar
 from .rotation import Amplitudes, advance, in_vacuum, rotation
 
 
 class Steps(NamedTuple):
-    """What each node needs for each step h. A batch axis of 1 is shared by the whole batch."""
+    """What each node needs for each step h."""
 
-    couplings: Inexact[Array, "steps nodes 2 batch"]  # g √(h/2), in the node's own frame
-    damping: Float[Array, "steps nodes batch"]  # γh/4
-
-
-class Disturbance(typing.Protocol):
-    """Something added to the couplings inside the loop, so that it is never stored."""
-
-    def start(self) -> tuple[Any, Any]:
-        """Its first state, and its tables with leading axes (steps, nodes)."""
-
-    def __call__(self, state: Any, row: Any) -> tuple[Any, Planar, Planar]:
-        """Its next state, and what it adds to the early and late couplings of `Steps`."""
+    couplings: Inexact[Array, "steps nodes 2"]  # g √(h/2) at the Gauss points, in the node's frame
+    damping: Float[Array, "steps nodes"]  # γh/4
 
 
 def own_frame(
     detunings: Float[Array, "nodes"], edges: Float[Array, "steps+1"]
 ) -> Complex[Array, "steps 2 nodes"]:
     """The phase that takes couplings at the Gauss points into each node's rotating frame."""
-    return jnp.exp(1j * detunings * (gauss_times(edges) - edges[0])[..., None])
+    xp, angles = edges.__array_namespace__(), detunings * gauss_times(edges)[..., None]
+    return xp.exp(1j * angles) if xp is np else turned(angles).join()
+
+
+def turned(angle: Float[Array, "*shape"]) -> Planar:
+    return Planar(jnp.cos(angle), jnp.sin(angle))
+
+
+def in_own_frame(pieces: Pieces, network: Network) -> Pieces:
+    return Pieces(pieces.edges, pieces.couplings * own_frame(network.detunings, pieces.edges))
 
 
 def discretise(pieces: Pieces, network: Network, edges: Array | None = None) -> Steps:
-    """One step for each piece, or steps between `edges`, which must be among the pieces' edges.
+    """One step for each piece, or steps between `edges` with the straight lines that fit best.
 
-    A step that spans several pieces takes the straight line that fits them best.
+    Given NumPy's arrays throughout, it works in NumPy and compiles nothing.
     """
-    couplings = pieces.couplings * own_frame(network.detunings, pieces.edges)
+    xp, pieces = pieces.edges.__array_namespace__(), in_own_frame(pieces, network)
     if edges is None:
-        edges = pieces.edges
+        widths, couplings = xp.diff(pieces.edges), pieces.couplings.swapaxes(1, 2)
     else:
-        couplings = _best_lines(couplings, pieces.edges, edges)
-    widths = jnp.diff(edges)
+        widths = xp.diff(edges)
+        lines = Moments.of(pieces).lines(edges[None, :-1], edges[None, 1:], widths)
+        couplings = xp.stack(lines, axis=-1).swapaxes(0, 1)
     # The decay that all nodes share is left to `free_evolution`, where it is exact.
     damping = widths[:, None] / 4 * (network.decay - network.decay.min())
-    couplings = couplings * bin_weight(widths)[:, None, None]
-    return Steps(couplings.swapaxes(1, 2)[..., None], damping[..., None])
+    # An empty step gets a width too small to matter, so that the slope by its width survives.
+    weights = bin_weight(widths + jnp.finfo(widths.dtype).eps ** 2)
+    return Steps(couplings * weights[:, None, None], damping)
 
 
 def free_evolution(network: Network, elapsed: Float[Array, "*t"]) -> Complex[Array, "*t nodes"]:
@@ -69,19 +70,8 @@ def free_evolution(network: Network, elapsed: Float[Array, "*t"]) -> Complex[Arr
 
 def bin_weight(widths: Float[Array, "steps"]) -> Float[Array, "steps"]:
     """√(h/2), with a finite gradient for an empty step."""
-    return jnp.where(widths > 0, jnp.sqrt(jnp.where(widths > 0, widths, 1) / 2), 0)
-
-
-def _best_lines(
-    values: Complex[Array, "fine 2 nodes"], fine: Array, coarse: Array
-) -> Complex[Array, "coarse 2 nodes"]:
-    owner = interval_of(coarse, (fine[1:] + fine[:-1]) / 2)
-    widths = jnp.diff(coarse)[owner, None]
-    widths = jnp.where(widths > 0, widths, 1)
-    late = late_share((gauss_times(fine) - coarse[owner, None]) / widths)
-    weights = jnp.stack([1 - late, late], axis=1) * (jnp.diff(fine)[:, None] / widths)[..., None]
-    parts = jnp.sum(weights[..., None] * values[:, None], axis=2)
-    return jax.ops.segment_sum(parts, owner, len(coarse) - 1, indices_are_sorted=True)
+    xp = widths.__array_namespace__()
+    return xp.where(widths > 0, xp.sqrt(xp.where(widths > 0, widths, 1) / 2), 0)
 
 
 def skew(table: Shaped[Array, "steps nodes ..."]) -> Shaped[Array, "turns nodes ..."]:
@@ -99,16 +89,25 @@ def unskew(table: Shaped[Array, "turns nodes ..."]) -> Shaped[Array, "steps node
     return flat.reshape(nodes, turns + 1, *rest)[:, : turns - nodes + 1].swapaxes(0, 1)
 
 
-def sweep(
-    steps: Steps, columns: int, slots: Int[Array, "steps"] | None = None, saves: int = 0
-) -> tuple[Complex[Array, "nodes columns"], Complex[Array, "saves nodes columns"]]:
-    """One run: the first `columns` columns of G at the end, and at the steps that `slots` names.
+def sweep(steps: Steps, columns: int) -> Inexact[Array, "nodes columns"]:
+    """One run: the first `columns` columns of G, without `free_evolution` and `transmission`."""
+    green = jax.ShapeDtypeStruct((steps.damping.shape[1], columns), steps.couplings.dtype)
+    return fastest(
+        lambda steps: sweep_with_saves(steps, columns)[0],
+        steps,
+        result=green,
+        kernel=lambda steps: library.call("sweep", green, *steps),
+        adjoint=lambda steps, by_green: library.call("adjoint", steps, *steps, by_green),
+    )
 
-    `free_evolution` and `transmission` are left to the caller.
-    """
-    length, nodes = steps.damping.shape[:2]
+
+def sweep_with_saves(
+    steps: Steps, columns: int, slots: Int[Array, "steps"] | None = None, saves: int = 0
+) -> tuple[Inexact[Array, "nodes columns"], Inexact[Array, "saves nodes columns"]]:
+    """The definition of `sweep`, which also keeps G after the steps that `slots` names."""
+    length, nodes = steps.damping.shape
     couplings, damping = jax.tree.map(skew, (Planar.of(steps.couplings), steps.damping))
-    matrices = rotation(*_stages(couplings), damping)
+    matrices = rotation(*stages(couplings), damping[..., None])
     # Counted from 1, so that the zeros of `skew` mean no slot.
     numbers = None if slots is None else skew(jnp.broadcast_to(slots[:, None] + 1, (length, nodes)))
 
@@ -116,8 +115,10 @@ def sweep(
         (state, history), (matrix, number) = carry, row
         state = advance(matrix, state)
         if saves:
+            # Each node has a row of its own, so no two writes meet, on any device.
             slot = jnp.where(number > 0, number - 1, saves)
-            history = history.at[slot, np.arange(nodes)].set(state.mode.join(), mode="drop")
+            saved = history.at[slot, np.arange(nodes)]
+            history = saved.set(state.mode.join(), mode="drop", unique_indices=True)
         return (state, history), None
 
     start = jnp.eye(nodes, columns, dtype=steps.couplings.dtype)
@@ -126,69 +127,6 @@ def sweep(
     return state.mode.join(), history
 
 
-def sweep_batch(
-    steps: Steps,
-    columns: int,
-    batch: int,
-    disturbance: Disturbance | None = None,
-    count: Int[Array, ""] | None = None,
-) -> tuple[Inexact[Array, "nodes columns batch"], Any]:
-    """Many runs, with the batch last, where vector units want it; and the disturbance's last state.
-
-    `count` stops the loop after that many steps, so that one compiled program serves grids of
-    many lengths; the rest must be empty. It rules out reverse-mode gradients.
-    """
-    nodes, dtype = steps.damping.shape[1], steps.couplings.dtype
-    disturbed, tables = (None, None) if disturbance is None else disturbance.start()
-    rows = jax.tree.map(skew, (Planar.of(steps.couplings), steps.damping, tables))
-
-    def rotate(state: Amplitudes, step: tuple[Planar, Planar, Array]) -> Amplitudes:
-        return advance(jax.tree.map(lambda entry: entry[:, None], rotation(*step)), state)
-
-    def turn(carry: Any, row: Any) -> tuple[Any, None]:
-        (state, waiting, disturbed), (couplings, damping, table) = carry, row
-        early, late = _stages(couplings)
-        if disturbance is not None:
-            disturbed, extra_early, extra_late = disturbance(disturbed, table)
-            early, late = early + extra_early, late + extra_late
-        # Couplings wait one turn in the carry. Used at once, their noise would be fused into
-        # every output and drawn again for every column, at ten times the cost.
-        early, late = jax.tree.map(lambda g: jnp.broadcast_to(g, (nodes, batch)), (early, late))
-        return (rotate(state, waiting), (early, late, damping), disturbed), None
-
-    def loop(carry: Any, rows: Any, turns: Array) -> Any:
-        def body(k: Array, carry: Any) -> Any:
-            return turn(carry, jax.tree.map(lambda table: table[k], rows))[0]
-
-        return jax.lax.fori_loop(0, turns, body, carry)
-
-    start = jnp.broadcast_to(
-        jnp.eye(nodes, columns, dtype=dtype)[..., None], (nodes, columns, batch)
-    )
-    off = Planar.of(jnp.zeros((nodes, batch), dtype))
-    carry = in_vacuum(start), (off, off, jnp.zeros_like(steps.damping[0])), disturbed
-    if count is None:
-        carry, _ = jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, rows)
-    else:
-        carry = _as_one_kernel(loop, carry, rows, count + nodes - 1)
-    state, waiting, disturbed = carry
-    return rotate(state, waiting).mode.join(), disturbed
-
-
-def _stages(couplings: Planar) -> tuple[Planar, Planar]:
-    return couplings.map(lambda g: g[..., 0, :]), couplings.map(lambda g: g[..., 1, :])
-
-
-def _as_one_kernel(function: Callable, *args: Any) -> Any:
-    """On a CPU, ask XLA to compile a whole loop into one function, as it does for tiny loops.
-
-    Otherwise it deals the parts of each turn out to its threads, and the cores spend their time
-    passing the state back and forth: two of them are then slower than one.
-    """
-
-    def whole(*args: Any) -> Any:
-        return set_xla_metadata(
-            jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false"
-        )
-
-    return jax.lax.platform_dependent(*args, cpu=whole, default=function)
+def stages(pairs: Planar) -> tuple[Planar, Planar]:
+    """The early and the late value, each with a last axis of 1 for columns or runs."""
+    return pairs.map(lambda g: g[..., :1]), pairs.map(lambda g: g[..., 1:])

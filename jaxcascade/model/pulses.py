@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks, limits
 from ..errors import InputError
+from .lookup import rows
 from .rounding import as_times, in_float32
 from .sampling import sample
 
@@ -132,10 +133,11 @@ def interpolate(
 ) -> Inexact[Array, "*at n"]:
     """Linear between samples and zero outside them."""
     k = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, len(times) - 2)
-    width = times[k + 1] - times[k]
-    share = ((t - times[k]) / jnp.where(width > 0, width, 1))[..., None]
+    start = rows(times, k)
+    width = rows(times, k + 1) - start
+    share = ((t - start) / jnp.where(width > 0, width, 1))[..., None]
     inside = ((t >= times[0]) & (t <= times[-1]))[..., None]
-    return jnp.where(inside, (1 - share) * values[k] + share * values[k + 1], 0)
+    return jnp.where(inside, (1 - share) * rows(values, k) + share * rows(values, k + 1), 0)
 
 
 def resample(times: ArrayLike, values: ArrayLike, t: ArrayLike) -> Inexact[np.ndarray, "new n"]:

@@ -16,22 +16,25 @@ from ..dynamics.green import delivered
 from ..dynamics.pieces import gauss_times
 from ..model.fidelity import fidelity
 from ..model.pulses import resample
-from .realisations import Experiment, nominal_steps
+from ..programs import program
+from .experiment import Experiment
 
 FEWEST_SAMPLES = 100  # for the regression's standard error to hold
 
 
-def sensitivity(coarse: Experiment, edges: np.ndarray) -> Float[Array, "steps nodes 2 3"]:
+def sensitivity(
+    coarse: Experiment, steps: wavefront.Steps, edges: np.ndarray
+) -> Float[Array, "steps nodes 2 3"]:
     """The weights of Re δg, Im δg and |δg|² at the Gauss points of `edges`.
 
-    They are interpolated from a coarse grid. Rough weights cost variance, never bias.
+    They are interpolated from the `steps` of a coarse grid. Rough ones cost variance, never bias.
     """
     known = np.asarray(coarse.edges, float)
     used = np.diff(known) > 0
-    couplings, damping = (np.asarray(part)[used, ..., 0] for part in _gradient(coarse))
+    couplings, damping = (np.asarray(part)[used] for part in _gradient(coarse, steps))
     linear = couplings.swapaxes(1, 2) / np.sqrt(np.diff(known)[used, None, None] / 2)
     when, t = gauss_times(known)[used], gauss_times(edges)
-    nodes, elapsed = damping.shape[1], t.reshape(-1, 1) - edges[0]
+    nodes, elapsed = damping.shape[1], t.reshape(-1, 1)
     linear = resample(when.ravel(), linear.reshape(-1, nodes), t.ravel())
     linear = linear * np.exp(1j * np.asarray(coarse.network.detunings) * elapsed)
     quadratic = resample(when.mean(axis=1), damping, t.ravel())
@@ -39,16 +42,16 @@ def sensitivity(coarse: Experiment, edges: np.ndarray) -> Float[Array, "steps no
     return checks.as_array(weights.swapaxes(1, 2) * np.diff(edges)[:, None, None, None])
 
 
-@jax.jit
-def _gradient(experiment: Experiment) -> wavefront.Steps:
-    network, edges = experiment.network, experiment.edges
-    free = wavefront.free_evolution(network, edges[-1] - edges[0])[:, None]
+@program()
+def _gradient(experiment: Experiment, steps: wavefront.Steps) -> tuple[Array, ...]:
+    return tuple(jax.grad(noiseless_fidelity)(steps, experiment))
 
-    def noiseless(steps: wavefront.Steps) -> Array:
-        green = wavefront.sweep(steps, experiment.pulses.modes)[0]
-        return fidelity(delivered(green * free, network), experiment.target)
 
-    return jax.grad(noiseless)(nominal_steps(experiment))
+def noiseless_fidelity(steps: wavefront.Steps, experiment: Experiment) -> Float[Array, ""]:
+    modes, network = experiment.pulses.modes, experiment.network
+    free = wavefront.free_evolution(network, experiment.edges[-1])[:, None]
+    green = wavefront.sweep(steps, modes) * free
+    return fidelity(delivered(green[modes:], network), experiment.target)
 
 
 def estimate(values: Float[np.ndarray, "samples columns"]) -> tuple[float, float]:

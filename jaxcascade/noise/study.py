@@ -9,23 +9,25 @@ import jax
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from .. import checks, limits, parallel
+from .. import checks, limits, parallel, placement
 from ..dynamics.methods import Diffrax, Method, as_method
 from ..errors import InputError, notify
+from ..kernels import library
 from ..model.network import NetworkLike, per_node
 from ..model.protocol import Protocol, as_protocol, required
 from ..model.pulses import Pulses
 from ..progress import progress_bar
 from ..storage import PathLike
 from .controls import FEWEST_SAMPLES, estimate
+from .experiment import Experiment
 from .plan import Plan, Planner
 from .processes import Noise, PulseNoise, StaticErrors, split_noise
-from .realisations import nominal_steps, run_prepared
+from .realisations import run_prepared
 from .records import Record, digest
 from .result import Cell, Study
 
 _RUNS_PER_CALL = 2**15  # on one device, unless a chunk is larger
-_UPDATES_PER_CALL = 1e8  # of entries of G, on one device: a few tenths of a second on a CPU
+_UPDATES_PER_CALL = 3e8  # of entries of G, on one device: a few tenths of a second on a CPU
 _SAMPLER = 1  # raise when a seed comes to mean other realisations, so that no old study resumes
 
 
@@ -114,7 +116,8 @@ def robustness(
                 for index, cell_noise in enumerate(noises, first):
                     if len(cells[index].values) >= _wanted(cells[index].values, samples, stderr):
                         continue
-                    plan = planner.plan(cell_noise, seed, control_variates)
+                    with placement.for_runs(one.modes):
+                        plan = planner.plan(cell_noise, seed, control_variates)
                     known = cells[index].values
                     for values in _sample(plan, method, known, samples, stderr, chunk_size):
                         bar.update(len(values) - len(cells[index].values))
@@ -199,14 +202,14 @@ def _sample(
     """Yield `values`, ever longer, until there are enough."""
     experiment, modes = plan.experiment, plan.experiment.pulses.modes
     slow = isinstance(method, Diffrax)
-    if chunk is None:
-        chunk = parallel.chunk_size(modes, _table_bytes(plan, slow))
-        chunk = min(chunk, max(16 if slow else 512, 1 << (samples - 1).bit_length()))
+    chunk = chunk or parallel.agreed_chunk(_fitting(experiment, slow), samples, 16 if slow else 512)
     updates = chunk * 2 * modes**2 * plan.steps * (300 if slow else 1)
-    slots = max(1, _RUNS_PER_CALL // chunk)
-    stride = chunk * jax.device_count() * int(np.clip(_UPDATES_PER_CALL // updates, 1, slots))
-    shared = experiment, nominal_steps(experiment), method
+    slots = max(1, _RUNS_PER_CALL // chunk) if parallel.on_cpus() else 1
+    chunks = len(placement.batch_devices()) * int(np.clip(_UPDATES_PER_CALL // updates, 1, slots))
+    stride = chunk * chunks
+    shared = experiment, plan.tables, method
     while (done := len(values)) < (wanted := _wanted(values, samples, stderr)):
+        library.mention_slow_path(updates / chunk * (wanted - done))
         values = np.concatenate([values, np.empty((wanted - done, values.shape[1]))])
         for first in range(done, wanted, stride):
             last = min(first + stride, wanted)
@@ -215,17 +218,19 @@ def _sample(
             yield values[:last]
 
 
-def _table_bytes(plan: Plan, by_diffrax: bool) -> int:
-    """What a realisation stores of its own couplings. Pulse noise alone needs nothing."""
-    experiment = plan.experiment
-    nodes, errors = 2 * experiment.pulses.modes, experiment.errors
-    if errors is None and not by_diffrax:
-        return 0
-    skewed = errors is not None and errors.skew is not None
-    kinks = len(experiment.pulses.times) * (by_diffrax + skewed * (nodes if by_diffrax else 1))
-    return 256 * nodes * (len(experiment.edges) + kinks)
+def _fitting(experiment: Experiment, by_diffrax: bool) -> int:
+    """The realisations that a device should take at once."""
+    modes, errors = experiment.pulses.modes, experiment.errors
+    if by_diffrax:  # each then stores its own couplings
+        skewed = errors is not None and errors.skew is not None
+        kinks = len(experiment.pulses.times) * (1 + skewed * 2 * modes)
+        return parallel.chunk_size(modes, 512 * modes * (len(experiment.edges) + kinks))
+    if parallel.on_cpus() and library.in_use() != "jax":
+        # The kernel keeps to the cache by itself. It wants whole vectors, and few calls.
+        return 256 if modes <= 4 else 64 if modes <= 8 else 16
+    return parallel.chunk_size(modes)
 
 
 def run_chunk(shared: Any, indices: UInt32[Array, "chunk"]) -> Array:
-    experiment, steps, method = shared
-    return run_prepared(experiment, steps, indices, method)
+    experiment, tables, method = shared
+    return run_prepared(experiment, tables, indices, method)

@@ -7,9 +7,16 @@ import numpy as np
 
 import jaxcascade as jc
 
+from ..dynamics.replays import shared_replays
 from .common import MODES, Drawn, steps, title
 
 _LOSSES = (0.002, 0.01, 0.02, 0.05, 0.1)
+
+
+@shared_replays()
+def _fidelities(protocol: "jc.Protocol") -> list[float]:
+    networks = (jc.Network(circulator_loss=loss) for loss in _LOSSES)
+    return [float(jc.simulate(protocol, network=network).fidelity) for network in networks]
 
 
 def draw(quick: bool, progress: bool) -> Drawn:
@@ -20,9 +27,9 @@ def draw(quick: bool, progress: bool) -> Drawn:
     for ax, letter, (name, target) in zip(axes, "ab", targets.items(), strict=True):
         protocols = [jc.design(target(modes), 0.999) for modes in steps(sizes, name, progress)]
         smooth = np.linspace(sizes[0], sizes[-1], 50)
-        for loss, marker, colour in zip(_LOSSES, "osD^v", jc.plot.COLOURS, strict=False):
-            network = jc.Network(circulator_loss=loss)
-            fidelities = [float(jc.simulate(p, network=network).fidelity) for p in protocols]
+        by_loss = zip(*map(_fidelities, protocols), strict=True)
+        styles = zip(_LOSSES, by_loss, "osD^v", jc.plot.COLOURS, strict=False)
+        for loss, fidelities, marker, colour in styles:
             ax.plot(sizes, fidelities, marker, ms=5, color=colour, label=f"$p$ = {loss:g}")
             ax.plot(smooth, _estimate(loss, smooth), "--", lw=1, color=colour)
             rows += [

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..dynamics.replays import picture_times
 from ..dynamics.result import Simulation
 from ..dynamics.simulate import simulate
 from ..errors import InputError
@@ -23,7 +24,7 @@ def with_history(source: Source) -> Simulation:
     if isinstance(source, Simulation) and len(source.times):
         return source
     protocol = source.protocol if isinstance(source, Simulation) else as_protocol(source)
-    return simulate(protocol, times=int(np.clip(2e7 // protocol.modes**2, 20, 600)))
+    return simulate(protocol, times=picture_times(protocol.modes))
 
 
 def pulses(

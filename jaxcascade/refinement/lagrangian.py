@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Complex, Float, UInt32
 
-from ..dynamics.grids import subdivide
+from ..dynamics.green import Grid
 from ..dynamics.methods import Wavefront
 from ..errors import InputError
 from ..model.network import Network
 from ..model.pulses import Pulses
+from ..noise.experiment import Experiment
 from ..noise.processes import PulseNoise, StaticErrors
-from ..noise.realisations import Experiment, run
+from ..noise.realisations import run
 from .task import Ansatz, Point
 
 
@@ -28,8 +29,8 @@ class Ensemble(eqx.Module):
     substeps: int = eqx.field(static=True)
 
     def mean_fidelity(self, pulses: Pulses, target: Array, network: Network) -> Float[Array, ""]:
-        edges = subdivide(pulses.times, self.substeps)
-        experiment = Experiment(pulses, target, network, edges, self.noise, self.errors, self.seed)
+        grid = Grid(None, self.substeps)
+        experiment = Experiment(pulses, target, network, grid, self.noise, self.errors, self.seed)
         return run(experiment, jnp.arange(self.samples), Wavefront()).mean()
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import optax
 
-from .. import checks, limits
+from .. import checks, limits, placement
 from ..dynamics.simulate import replay, simulate
 from ..errors import InputError, notify
+from ..kernels import library
 from ..model.network import NetworkLike, as_network
 from ..model.protocol import Protocol, Report, required
 from ..model.pulses import Pulses, on_host
@@ -25,7 +26,7 @@ from .families import EmitterFamily, Logistic
 from .freeform import Freeform
 from .lagrangian import Ensemble, Lagrangian, require_drivable
 from .objectives import BestFidelity, BestMeanFidelity, Objective, ShortestTime, duration_floor
-from .search import Search
+from .search import Candidate, Search
 from .task import Ansatz, Point, Task
 
 Parametrisation = Freeform | Logistic | EmitterFamily
@@ -107,7 +108,12 @@ def optimize(
 
     robust, validation, stopped = isinstance(objective, BestMeanFidelity), {}, False
     stages = 1 if not robust else 2 if task.duration else 3
-    with progress_bar(progress, "optimize", stages * steps) as bar:
+    runs = objective.samples if isinstance(objective, BestMeanFidelity) else len(task.targets)
+    library.mention_slow_path(4 * steps * 100 * task.modes**2)  # a gradient of some fifty steps
+    with (
+        progress_bar(progress, "optimize", stages * steps) as bar,
+        placement.for_runs(task.modes, runs),
+    ):
         try:
             begun = pulses.begin(task)
             if supplied:
@@ -252,7 +258,7 @@ def _finish(search: Search, goal: float | None, validation: dict, stopped: bool)
     if len(batch) > 1:
         reports = [Report(*pair) for pair in replay_many(batch, task.targets, task.network)]
     else:
-        batch = [_in_phase(batch[0], task)]
+        batch = [_in_phase(best, task)]
         reports = [replay(batch[0], task.targets[0], task.network)]
 
     shortest = search.lagrangian.shortest
@@ -276,9 +282,12 @@ def _finish(search: Search, goal: float | None, validation: dict, stopped: bool)
     ]
 
 
-def _in_phase(pulses: Pulses, task: Task) -> Pulses:
+def _in_phase(best: Candidate, task: Task) -> Pulses:
     """Turn the absorbers by the global phase, which the fidelity cannot see."""
-    overlap = np.vdot(task.targets[0], np.asarray(simulate(pulses, network=task.network).transfer))
+    pulses, transfer = best.pulses[0], best.transfer
+    if transfer is None:
+        transfer = np.asarray(simulate(pulses, network=task.network).transfer)
+    overlap = np.vdot(task.targets[0], transfer)
     times, couplings = on_host(pulses)
     turn = np.sign(overlap.conjugate() if couplings.imag.any() else overlap.real) or 1
     peaks = np.maximum(np.abs(couplings).max(axis=0), 1e-3)

@@ -29,6 +29,7 @@ class Candidate:
     pulses: list[Pulses]
     fidelities: np.ndarray
     point: Point | None
+    transfer: np.ndarray | None  # G_BA, if one replay gave the fidelity
 
     @property
     def duration(self) -> float:
@@ -112,7 +113,7 @@ class Search:
         return candidate
 
     def offer(self, batch: list[Pulses], point: Point | None = None) -> Candidate:
-        candidate = Candidate(batch, np.array(self._judge(batch)), point)
+        candidate = self._judge(batch, point)
         if self.best is None or self._rank(candidate) > self._rank(self.best):
             self.best = candidate
             self.bar.set_postfix_str(
@@ -120,15 +121,18 @@ class Search:
             )
         return candidate
 
-    def _judge(self, batch: list[Pulses]) -> list[float]:
-        lagrangian, targets = self.lagrangian, self.task.targets
+    def _judge(self, batch: list[Pulses], point: Point | None) -> Candidate:
+        lagrangian, targets, transfer = self.lagrangian, self.task.targets, None
         network = self.task.network.without_loss() if lagrangian.shortest else self.task.network
         if lagrangian.ensemble is not None:
             mean = eqx.filter_jit(type(lagrangian.ensemble).mean_fidelity)
-            return [float(mean(lagrangian.ensemble, batch[0], targets[0], network))]
-        if len(batch) > 1:
-            return [lossy for lossy, _ in replay_many(batch, targets, network)]
-        return [float(simulate(batch[0], targets[0], network=network).fidelity)]
+            fidelities = [float(mean(lagrangian.ensemble, batch[0], targets[0], network))]
+        elif len(batch) > 1:
+            fidelities = [lossy for lossy, _ in replay_many(batch, targets, network)]
+        else:
+            run = simulate(batch[0], targets[0], network=network)
+            fidelities, transfer = [float(run.fidelity)], np.asarray(run.transfer)
+        return Candidate(batch, np.array(fidelities), point, transfer)
 
     def _rank(self, candidate: Candidate) -> tuple[bool, float]:
         if not self.lagrangian.shortest:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from .. import checks
+from .. import checks, placement
 from ..dynamics import adaptive
+from ..dynamics.grids import mention_rounding
 from ..dynamics.methods import Diffrax, step_tolerance
-from ..dynamics.pieces import Pieces
 from ..dynamics.simulate import require_tractable
 from ..errors import InputError
 from ..model.network import Network, NetworkLike, transmission
@@ -59,9 +59,12 @@ def thermal_noise(
     """
     checks.instance("thermal", thermal, Thermal)
     protocol = as_protocol(protocol, network=network)
-    if not checks.is_traced(protocol):
-        require_tractable(protocol.pulses, protocol.network)
-    return _thermal_noise(protocol.pulses, protocol.network, thermal)
+    if checks.is_traced(protocol, thermal):
+        return _thermal_noise(protocol.pulses, protocol.network, thermal)
+    require_tractable(protocol.pulses, protocol.network)
+    mention_rounding(protocol.pulses, protocol.network, on_grid=False)
+    with placement.for_runs(protocol.modes):
+        return _thermal_noise(protocol.pulses, protocol.network, thermal)
 
 
 class _DecayShares(adaptive.Integrand):
@@ -85,9 +88,9 @@ def _thermal_noise(pulses: Pulses, network: Network, thermal: Thermal) -> Array:
     """
     modes = pulses.modes
     surviving = transmission(network, modes)[modes:]
-    mirrored = Pulses(pulses.times[-1] - pulses.times[::-1], pulses.couplings[::-1, ::-1].conj())
+    times, couplings = -pulses.times[::-1], pulses.couplings[::-1, ::-1].conj()
     end = adaptive.evolve(
-        Pieces.of(mirrored, mirrored.times),
+        adaptive.Intervals.of(times, couplings, times[:0]),
         network.replace(detunings=network.detunings[::-1], decay=network.decay[::-1]),
         modes,
         step_tolerance(Diffrax()),

@@ -65,7 +65,7 @@ def design_many(
             grid = padded(times, size)
             logistic = LogisticEmitters(modes, delta, tau, lead)
             emitters = sample_at_once(logistic, grid) * bounds[:modes]
-            chunk = min(16, parallel.chunk_size(modes, 256 * modes * size))
+            chunk = _chunk(modes, size, len(unitaries))
             shared = grid, emitters + 0j, bounds, floor
             envelopes, estimates = parallel.spread(_absorb, shared, unitaries, chunk)
             hardest = int(np.argmin(estimates))
@@ -99,13 +99,17 @@ def replay_many(
     size = roomy(len(batch[0].times))
     times = padded(np.asarray(batch[0].times), size)
     couplings = np.stack([padded(np.asarray(pulses.couplings), size) for pulses in batch])
-    chunk = min(16, parallel.chunk_size(batch[0].modes, 256 * batch[0].modes * size))
+    chunk = _chunk(batch[0].modes, size, len(batch))
 
     def judged(network: Network) -> list[float]:
         return parallel.spread(_judge, (times, network), (couplings, targets), chunk).tolist()
 
     lossless = judged(network.without_loss())
     return list(zip(lossless if network.is_lossless else judged(network), lossless, strict=True))
+
+
+def _chunk(modes: int, samples: int, targets: int) -> int:
+    return parallel.agreed_chunk(parallel.chunk_size(modes, 256 * modes * samples), targets, 4)
 
 
 def _absorb(shared: Any, targets: Complex[Array, "chunk modes modes"]) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .. import checks, placement
 from ..dynamics.simulate import replay
 from ..errors import InputError, notify
 from ..model.network import Network, NetworkLike, as_network
@@ -87,7 +87,7 @@ def design(
     rotate = emitters is None if rotate_emitters is None else rotate_emitters
     offsets = np.zeros(modes) if rotate else detunings[:modes]
     spacing = min(_SPACING, carrier_spacing(np.abs(offsets).max(), 1 - goal, modes))
-    with progress_bar(progress, "design", unit="trial") as bar:
+    with progress_bar(progress, "design", unit="trial") as bar, placement.for_runs(modes):
         problem = Problem(target, bounds, offsets, floor, as_form(form), bar)
         trial, tau = search(problem, family, goal, duration, spacing)
     # Logistic emitters are centred on zero, and the protocol is to start there.

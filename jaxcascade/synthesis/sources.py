@@ -6,15 +6,17 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from .. import checks, limits
 from ..dynamics.grids import padded, roomy
 from ..errors import InputError
 from ..model.emitters import LogisticEmitters
 from ..model.pulses import as_samples, resample
-from ..model.sampling import repeats_itself, sample, sample_at_once
+from ..model.sampling import repeats_itself, sample
+from ..programs import program
 from .dark_state import default_floor
 
 _WINDOW = "window must be (start, end), within the times of any samples"
@@ -94,11 +96,16 @@ def _logistic(delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floo
     # spreads the end of the wave packet as N^(1/3).
     tail = 3 * tau + folds / rates.min() + (4 * modes + folds * modes ** (1 / 3)) / rates.mean()
     return Source(
-        lambda t: sample_at_once(emitters, padded(t, roomy(len(t))))[: len(t)] * bounds,
+        lambda t: np.asarray(_sampled(emitters, padded(t, roomy(len(t)))))[: len(t)] * bounds,
         span=(-lead, tail),
         starts=(-lead, 2 * tau),
         kinks=np.empty(0),
     )
+
+
+@program(options=())  # as for the recursion, so that no bit changes
+def _sampled(emitters: LogisticEmitters, times: Float[Array, "k"]) -> Float[Array, "k modes"]:
+    return jax.vmap(emitters)(times)
 
 
 def _as_function(emitters: Any, window: Any) -> tuple[Callable, np.ndarray, np.ndarray]:

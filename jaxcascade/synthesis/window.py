@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Complex, Float
-from scipy.optimize import minimize_scalar
+from jaxtyping import Array, Complex, Float
 from tqdm import tqdm
 
 from .. import checks, limits
 from ..dynamics.grids import padded, roomy
+from ..programs import program
+from .brent import minimise
 from .dark_state import Form, Recursion, recurse
 from .sources import Source
 
@@ -37,6 +38,12 @@ class Trial:
         return float(self.times[k - 1] + max(share, 0.1) * (self.times[k] - self.times[k - 1]))
 
 
+# No option that could change a bit: a saved study knows its protocol by the bytes of the pulses.
+@program("form", options=())
+def _recurse(*arguments: Array, form: Form) -> tuple[Array, ...]:
+    return tuple(recurse(*arguments, form=form))
+
+
 @dataclass(frozen=True)
 class Problem:
     """What stays the same while emitters and windows are tried."""
@@ -55,19 +62,17 @@ class Problem:
         given = source.values(times)
         emitters = given * np.exp(1j * self.emitter_offsets * elapsed[:, None])
         size = roomy(len(times))
-        result = recurse(
+        result = _recurse(
             checks.as_array(padded(elapsed, size)),
             checks.as_array(padded(emitters, size), complex),
             checks.as_array(self.target, complex),
             checks.as_array(self.bounds),
             checks.as_array(self.floor),
-            self.form,
-        )
-        trial = Trial(
-            times, given, jax.tree.map(lambda field: np.asarray(field)[: len(times)], result)
+            form=self.form,
         )
         self.bar.update()
-        return trial
+        fields: list[Any] = [np.asarray(field)[: len(times)] for field in result]
+        return Trial(times, given, Recursion(*fields))
 
     def shortest(self, source: Source, first: Trial, goal: float, spacing: float) -> Trial:
         """Move the start of `first`, which reaches `goal`, to where the window is shortest."""
@@ -100,7 +105,7 @@ class Problem:
             latest = min(latest, source.span[1] - length)
         if latest > earliest:
             precision = max(spacing / 2, length / 1000)
-            minimize_scalar(attempt, bounds=(earliest, latest), options={"xatol": precision})
+            minimise(attempt, earliest, latest, precision)
         else:
             attempt(latest)
         return best[0]

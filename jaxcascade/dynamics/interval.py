@@ -1,0 +1,133 @@
+"""One interval between samples, by diffrax.
+
+Time counts in fractions of the interval, each node turns in the frame of its own detuning, and the
+state is real, as diffrax wants it: Re G, Im G and the integral.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..kernels import library
+from ..model.fidelity import abs2
+from ..model.network import Network
+from .pieces import late_share
+from .planar import Planar
+from .wavefront import turned
+
+Parts = tuple[Array, Array, Array]
+
+
+class _Interval(NamedTuple):
+    width: Float[Array, ""]
+    couplings: Planar  # at the two Gauss points
+    network: Network
+    integrand: Any
+
+    def at(self, fraction: Float[Array, "*k"]) -> Complex[Array, "*k nodes"]:
+        (early, late), fraction = self.couplings.join(), fraction[..., None]
+        frame = turned(self.network.detunings * self.width * fraction).join()
+        return (early + late_share(fraction) * (late - early)) * frame
+
+    def integrated(self, green: Array) -> Array:
+        return self.integrand(green) if self.integrand else jnp.zeros(0)
+
+
+def cross(
+    re: Float[Array, "nodes columns"],
+    im: Float[Array, "nodes columns"],
+    width: Float[Array, ""],
+    couplings: Complex[Array, "2 nodes"],
+    network: Network,
+    integrand: Any,
+    tolerance: float,
+    for_gradient: bool = False,
+    compiled: bool = False,
+) -> Parts:
+    """G after the interval, and the integral over it; NaN if the solver fails."""
+    interval = _Interval(width, Planar.of(couplings), network, integrand)
+    fewest = jax.lax.stop_gradient(_fewest_steps(width, couplings, network, for_gradient))
+    checkpointed = diffrax.RecursiveCheckpointAdjoint(checkpoints=16)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_derivative),  # type: ignore[arg-type]
+        _CompiledTsit5() if compiled else diffrax.Tsit5(),
+        t0=0.0,
+        t1=1.0,
+        dt0=1.0,  # a traced one would be checked by a callback to the host
+        y0=(re, im, jnp.zeros_like(interval.integrated(re + 1j * im))),
+        args=interval,
+        stepsize_controller=diffrax.PIDController(
+            rtol=tolerance,
+            atol=tolerance,
+            norm=_largest,
+            dtmax=1 / jnp.maximum(fewest, 1),
+            dtmin=float(jnp.finfo(re.dtype).eps),
+            force_dtmin=False,
+        ),
+        max_steps=None,
+        adjoint=checkpointed if for_gradient else diffrax.ForwardMode(),  # a plain loop
+        throw=False,
+    )
+    re, im, integral = (part[0] for part in solution.ys)
+    failure = jnp.where(solution.result == diffrax.RESULTS.successful, 0, jnp.nan)
+    green = Planar(re, im) * turned(failure - network.detunings[:, None] * width)
+    return green.re, green.im, integral  # type: ignore[return-value]
+
+
+def _fewest_steps(width: Array, couplings: Array, network: Network, for_gradient: bool) -> Array:
+    """No step may span so many turns that its error estimate could pass by luck.
+
+    An idle node only turns, which its own frame takes care of. But its derivatives do not rest,
+    and the error control sees none of them, so for a gradient the steps must be short enough as
+    they stand.
+    """
+    rates = 2 * abs2(couplings).max(axis=0) + jnp.abs(network.detunings) + network.decay
+    idle = jnp.all(couplings == 0, axis=None if for_gradient else 0)
+    return width * jnp.where(idle, network.decay, rates).max() * (2 if for_gradient else 0.5)
+
+
+def _derivative(fraction: Float[Array, ""], state: Parts, interval: _Interval) -> Parts:
+    """dc/dt = −γc/2 − g (cumsum(g* c) − g* c/2)."""
+    g, c = interval.at(fraction)[:, None], jax.lax.complex(*state[:2])
+    emitted = jnp.conj(g) * c
+    change = -interval.network.decay[:, None] / 2 * c - g * (jnp.cumsum(emitted, 0) - emitted / 2)
+    width = interval.width
+    return width * change.real, width * change.imag, width * interval.integrated(c)
+
+
+def _largest(errors: Parts) -> Float[Array, ""]:
+    re, im, integral = map(jnp.abs, errors)
+    return jnp.maximum(jnp.maximum(re, im).max(), integral.max(initial=0))
+
+
+class _CompiledTsit5(diffrax.AbstractAdaptiveSolver):
+    """Diffrax's Tsit5 on `_derivative`, with all stages of a step in one pass of the kernel."""
+
+    term_structure = diffrax.AbstractTerm
+    interpolation_cls = diffrax.LocalLinearInterpolation  # only the end is saved
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, *_: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Parts, args: _Interval) -> Parts:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Parts, args: _Interval, *_: Any, **__: Any
+    ) -> Any:
+        tableau = diffrax.Tsit5.tableau
+        rows = [np.zeros(0), *tableau.a_lower, tableau.b_error]
+        weights = np.stack([np.pad(row, (0, tableau.num_stages - len(row))) for row in rows])
+        couplings = args.at(t0 + (t1 - t0) * jnp.asarray(np.r_[0, tableau.c]))
+        scaled = args.width * (t1 - t0) * jnp.asarray(weights)
+        y1, error = library.call(
+            "runge_kutta", (y0, y0), couplings, args.network.decay, scaled, *y0
+        )
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

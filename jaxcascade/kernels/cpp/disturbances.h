@@ -1,0 +1,248 @@
+// What happens to the couplings of a run, as in noise/disturbances.py. The lanes are runs.
+//
+// Each class takes the arrays of its namesake there, and changes the couplings of all nodes in one
+// step. It must see the steps in order.
+#pragma once
+
+#include <cmath>
+#include <vector>
+
+#include "random.h"
+
+// The runs that fill the lanes, among those of a batch.
+struct Runs {
+  Index first, batch;
+  Index left() const { return batch - first; }
+
+  // From an array [node][run].
+  template <class Z>
+  std::vector<Lanes<Z>> by_node(const Z* values, Index nodes) const {
+    std::vector<Lanes<Z>> lanes(nodes);
+    for (Index node = 0; node < nodes; ++node) {
+      lanes[node] = load(values + node * batch + first, left());
+    }
+    return lanes;
+  }
+};
+
+template <class Z>
+using Couplings = std::vector<Pair<Lanes<Z>>>;  // [node]
+
+// Replaces the couplings by the lines that best fit the delayed pulses: dynamics/moments.py.
+template <class Z>
+class Delays {
+  using T = Real<Z>;
+
+  // ∫g dt and ∫t g dt.
+  template <class X>
+  struct Moments {
+    X area, first;
+    Moments operator+(const Moments& b) const { return {area + b.area, first + b.first}; }
+    Moments operator-(const Moments& b) const { return {area - b.area, first - b.first}; }
+  };
+
+  // The piece in which each run is.
+  struct Position {
+    Index piece[kLanes<T>];
+    Vector<T> time, start, end;
+    Lanes<Z> middle, slope;
+
+    Moments<Lanes<Z>> part(Vector<T> from, Vector<T> to, Vector<T> origin) const {
+      const Vector<T> width = to - from, at = (from + to) / 2;
+      const Lanes<Z> area = width * (middle + (at - (start + end) / 2) * slope);
+      return {area, (at - origin) * area + width * width * width * T(1.0 / 12) * slope};
+    }
+  };
+
+ public:
+  struct Piece {
+    Z middle, slope;
+    Moments<Z> before, rounding;
+  };
+  struct Arrays {
+    Index count;
+    const T* piece_edges;  // [count + 1]
+    const Piece* pieces;   // [node][count]
+    const T* edges;        // [step + 1]
+    const T* delays;       // [node][run]
+  };
+
+  Delays(const Arrays& arrays, Runs runs, Index nodes)
+      : arrays_(arrays), delays_(runs.by_node(arrays.delays, nodes)), from_(nodes), to_(nodes) {
+    for (Index node = 0; node < nodes; ++node) seek(node, arrays.edges[0]);
+  }
+
+  void apply(Index step, Couplings<Z>& g) {
+    const T start = arrays_.edges[step], end = arrays_.edges[step + 1], width = end - start;
+    const T weight = width > 0 ? std::sqrt(width / 2) / width : 0;
+    const T tilt = width > 0 ? T(std::sqrt(12.0)) * weight / width : 0;
+    std::swap(from_, to_);
+    for (std::size_t node = 0; node < g.size(); ++node) seek(node, end);
+    for (std::size_t node = 0; node < g.size(); ++node) {
+      const Position &from = from_[node], &to = to_[node];
+      const Vector<T> centre = (start + end) / 2 - delays_[node], cut = min(to.time, from.end);
+      auto [area, first] = whole_pieces(node);
+      const auto ends =
+          from.part(from.time, cut, centre) + to.part(max(cut, to.start), to.time, centre);
+      first = ends.first + (first - centre * area), area = ends.area + area;
+      g[node] = {weight * area - tilt * first, weight * area + tilt * first};
+    }
+  }
+
+ private:
+  // Sets `to_`, searching onwards from `from_`.
+  void seek(Index node, T time) {
+    const T* edges = arrays_.piece_edges;
+    Position& to = to_[node];
+    to.time = min(max(time - delays_[node], broadcast(edges[0])), broadcast(edges[arrays_.count]));
+    for (int k = 0; k < kLanes<T>; ++k) {
+      const Index piece = to.piece[k] = find(to.time[k], from_[node].piece[k]);
+      const Piece& found = arrays_.pieces[node * arrays_.count + piece];
+      to.start[k] = edges[piece], to.end[k] = edges[piece + 1];
+      set_lane(to.middle, k, found.middle), set_lane(to.slope, k, found.slope);
+    }
+  }
+
+  // By strides and then by halves, since a step-by-step search would stop where no one can predict.
+  Index find(T time, Index piece) const {
+    const auto passed = [&](Index k) {
+      return arrays_.piece_edges[std::min(k, arrays_.count - 1)] <= time;
+    };
+    while (piece + 16 < arrays_.count && passed(piece + 16)) piece += 16;
+    for (const int stride : {8, 4, 2, 1}) piece += stride * passed(piece + stride);
+    return std::min(piece, arrays_.count - 1);
+  }
+
+  Moments<Lanes<Z>> whole_pieces(Index node) const {
+    const Piece* pieces = arrays_.pieces + node * arrays_.count;
+    Moments<Lanes<Z>> sums{};
+    for (int k = 0; k < kLanes<T>; ++k) {
+      const Index last = to_[node].piece[k];
+      const Piece &low = pieces[std::min(from_[node].piece[k] + 1, last)], &high = pieces[last];
+      const Moments<Z> sum = (high.before - low.before) + (high.rounding - low.rounding);
+      set_lane(sums.area, k, sum.area), set_lane(sums.first, k, sum.first);
+    }
+    return sums;
+  }
+
+  const Arrays arrays_;
+  const std::vector<Vector<T>> delays_;
+  std::vector<Position> from_, to_;  // [node]
+};
+
+// Errors of gain and phase.
+template <class Z>
+class Factors {
+ public:
+  struct Arrays {
+    const Z* factors;  // [node][run]
+  };
+
+  Factors(const Arrays& arrays, Runs runs, Index nodes)
+      : factors_(runs.by_node(arrays.factors, nodes)) {}
+
+  void apply(Index, Couplings<Z>& g) const {
+    for (std::size_t node = 0; node < g.size(); ++node) {
+      g[node] = {factors_[node] * g[node].early, factors_[node] * g[node].late};
+    }
+  }
+
+ private:
+  const std::vector<Lanes<Z>> factors_;
+};
+
+// Adds an Ornstein–Uhlenbeck process, and sums its control variates.
+template <class Z>
+class Fluctuations {
+  using T = Real<Z>;
+
+ public:
+  struct Law {
+    T memory, kick;
+  };
+  struct Weights {
+    T linear[2], quadratic;
+  };
+  struct Arrays {
+    Index quadratures;
+    const std::uint32_t* keys;         // [quadrature][word][run]
+    const Pair<Law>* law;              // [step]
+    const Pair<Z>* scale;              // [step][node]
+    const Pair<Weights>* sensitivity;  // [step][node], or null
+  };
+  Vector<T> linear_control{}, quadratic_control{};
+
+  Fluctuations(const Arrays& arrays, Runs runs, Index nodes)
+      : arrays_(arrays), previous_(arrays.quadratures * nodes) {
+    for (Index k = 0; k < arrays.quadratures; ++k) {
+      const std::uint32_t* words = arrays.keys + 2 * k * runs.batch + runs.first;
+      normals_.emplace_back(words, runs.batch, runs.left(), nodes);
+    }
+  }
+
+  void apply(Index step, Couplings<Z>& g) {
+    const Index nodes = g.size();
+    const Pair<Law> law = arrays_.law[step];
+    for (Index k = 0; k < arrays_.quadratures; ++k) {
+      normals_[k].draw(step);
+      for (Index node = 0, at = step * nodes; node < nodes; ++node, ++at) {
+        const Pair<Vector<T>> normal = normals_[k].at(node);
+        Vector<T>& previous = previous_[k * nodes + node];
+        const Vector<T> early = law.early.memory * previous + law.early.kick * normal.early;
+        const Vector<T> late = previous = law.late.memory * early + law.late.kick * normal.late;
+        const Pair<Z> scale = arrays_.scale[at];
+        g[node] = {g[node].early + early * in_quadrature(k, scale.early),
+                   g[node].late + late * in_quadrature(k, scale.late)};
+        if (arrays_.sensitivity) {
+          add_controls(k, early, arrays_.sensitivity[at].early);
+          add_controls(k, late, arrays_.sensitivity[at].late);
+        }
+      }
+    }
+  }
+
+ private:
+  static Z in_quadrature([[maybe_unused]] Index k, Z scale) {
+    if constexpr (kIsComplex<Z>) {
+      if (k) return {-scale.im, scale.re};
+    }
+    return scale;
+  }
+
+  void add_controls(Index quadrature, Vector<T> value, const Weights& weights) {
+    linear_control += weights.linear[quadrature] * value;
+    quadratic_control += weights.quadratic * (value * value - 1);
+  }
+
+  const Arrays arrays_;
+  std::vector<Normals<T>> normals_;  // [quadrature]
+  std::vector<Vector<T>> previous_;  // [quadrature][node]
+};
+
+// Takes the couplings into the frame of an unknown detuning. A real problem has none.
+template <class Z>
+class Drifts {
+  using T = Real<Z>;
+
+ public:
+  struct Arrays {
+    const T* detunings;    // [node][run]
+    const Pair<T>* times;  // [step]
+  };
+
+  Drifts(const Arrays& arrays, Runs runs, Index nodes)
+      : times_(arrays.times), detunings_(runs.by_node(arrays.detunings, nodes)) {}
+
+  void apply([[maybe_unused]] Index step, [[maybe_unused]] Couplings<Z>& g) const {
+    if constexpr (kIsComplex<Z>) {
+      for (std::size_t node = 0; node < g.size(); ++node) {
+        g[node] = {turn<T>(detunings_[node] * times_[step].early) * g[node].early,
+                   turn<T>(detunings_[node] * times_[step].late) * g[node].late};
+      }
+    }
+  }
+
+ private:
+  const Pair<T>* const times_;
+  const std::vector<Vector<T>> detunings_;
+};

@@ -1,0 +1,156 @@
+// The kernels as XLA calls them. Each caller of `library.call` passes its arrays in this order.
+//
+// This file is compiled once for each instruction set, into a library of its own.
+#include <new>
+
+#include "batch.h"
+#include "runge_kutta.h"
+#include "sweep.h"
+#include "xla/ffi/api/ffi.h"
+
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
+namespace ffi = xla::ffi;
+
+namespace {
+
+// Amplitudes that have died away would turn denormal, and those cost a hundred cycles each.
+struct FlushDenormals {
+#ifdef __x86_64__
+  const unsigned before = _mm_getcsr();
+  FlushDenormals() { _mm_setcsr(before | 0x8040); }
+  ~FlushDenormals() { _mm_setcsr(before); }
+#endif
+};
+
+// Becomes a pointer of the type that it is assigned to; null if the array is empty.
+struct Array {
+  ffi::AnyBuffer buffer;
+  Index size(int axis) const { return buffer.dimensions()[axis]; }
+  bool given() const { return buffer.element_count(); }
+  template <class T>
+  operator T*() const {
+    return given() ? static_cast<T*>(buffer.untyped_data()) : nullptr;
+  }
+};
+
+// Hands out the arguments and the results in order.
+struct Call {
+  ffi::RemainingArgs arguments;
+  ffi::RemainingRets results;
+  std::size_t read = 0, written = 0;
+  Array in() { return {arguments.get<ffi::AnyBuffer>(read++).value()}; }
+  Array out() { return {*results.get<ffi::AnyBuffer>(written++).value()}; }
+};
+
+template <class Z>
+Steps<Z> read_steps(Call& call) {
+  const Array couplings = call.in(), damping = call.in();
+  return {couplings.size(0), couplings.size(1), couplings, damping};
+}
+
+template <class Z>
+struct SweepKernel {
+  static void run(Call& call) {
+    const Array green = call.out();
+    Sweep<Z>(read_steps<Z>(call), green.size(1)).run(green);
+  }
+};
+
+template <class Z>
+struct AdjointKernel {
+  static void run(Call& call) {
+    const Steps<Z> steps = read_steps<Z>(call);
+    const Array by_green = call.in(), by_couplings = call.out(), by_damping = call.out();
+    Sweep<Z>(steps, by_green.size(1)).gradient(by_green, by_couplings, by_damping);
+  }
+};
+
+template <class Z>
+struct BatchKernel {
+  static void run(Call& call) {
+    Batch<Z> batch{read_steps<Z>(call), {}, {}, {}, {}};
+    const std::int32_t* count = call.in();
+    batch.steps.count = std::min<Index>(batch.steps.count, *count);
+
+    const Array piece_edges = call.in(), pieces = call.in(), edges = call.in(), delays = call.in();
+    if (delays.given()) batch.delays = {pieces.size(1), piece_edges, pieces, edges, delays};
+    const Array factors = call.in();
+    if (factors.given()) batch.factors = typename Factors<Z>::Arrays{factors};
+    const Array keys = call.in(), law = call.in(), scale = call.in(), sensitivity = call.in();
+    if (keys.given()) batch.fluctuations = {keys.size(0), keys, law, scale, sensitivity};
+    const Array detunings = call.in(), times = call.in();
+    if (detunings.given()) batch.drifts = {detunings, times};
+
+    const Array transfers = call.out(), controls = call.out();
+    batch.run(transfers.size(2), transfers, controls);
+  }
+};
+
+template <class Z>
+struct RungeKuttaKernel {
+  static void run(Call& call) {
+    using Method = RungeKutta<Real<Z>>;
+    const Array couplings = call.in(), decay = call.in();
+    const typename Method::Tableau* tableau = call.in();
+    const Array re = call.in(), im = call.in(), integral = call.in();
+    const typename Method::template State<Real<Z>> after{call.out(), call.out(), call.out()},
+        error{call.out(), call.out(), call.out()};
+    Method{re.size(0), re.size(1), *tableau, couplings, decay}.step({re, im, integral}, after,
+                                                                    error);
+  }
+};
+
+// The first argument holds couplings, whose type picks the version of the kernel.
+template <template <class> class Kernel>
+ffi::Error dispatch(ffi::RemainingArgs arguments, ffi::RemainingRets results) try {
+  [[maybe_unused]] const FlushDenormals flush;
+  Call call{arguments, results};
+  switch (arguments.get<ffi::AnyBuffer>(0)->element_type()) {
+    case ffi::F32:
+      Kernel<float>::run(call);
+      break;
+    case ffi::F64:
+      Kernel<double>::run(call);
+      break;
+    case ffi::C64:
+      Kernel<Complex<float>>::run(call);
+      break;
+    case ffi::C128:
+      Kernel<Complex<double>>::run(call);
+      break;
+    default:
+      return ffi::Error::InvalidArgument("couplings must be in single or double precision");
+  }
+  return ffi::Error::Success();
+} catch (const std::bad_alloc&) {
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "a kernel ran out of memory");
+}
+
+auto binding() { return ffi::Ffi::Bind().RemainingArgs().RemainingRets(); }
+
+}  // namespace
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_sweep, dispatch<SweepKernel>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_adjoint, dispatch<AdjointKernel>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_batch, dispatch<BatchKernel>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_runge_kutta, dispatch<RungeKuttaKernel>, binding());
+
+// The widest vectors that this processor and its operating system can use, in bits.
+extern "C" int jaxcascade_vector_bits() {
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+                   __builtin_cpu_supports("avx512dq")
+               ? 512
+               : 256;
+  }
+#endif
+  return 128;
+}
+
+#pragma GCC visibility pop

@@ -1,0 +1,127 @@
+// One run, and its gradient. The lanes are columns of G.
+#pragma once
+
+#include <cmath>
+#include <vector>
+
+#include "step.h"
+
+// The `Steps` of dynamics/wavefront.py.
+template <class Z>
+struct Steps {
+  Index count, nodes;
+  const Pair<Z>* couplings;  // [step][node]
+  const Real<Z>* damping;    // [step][node]
+};
+
+template <class Z>
+class Sweep {
+  using T = Real<Z>;
+  using Amplitude = Lanes<Z>;
+  using State = std::vector<Amplitude>;  // [node][block of columns]
+  static constexpr Index kWidth = kLanes<T>;
+
+  // What the gradient needs to know of a step forward.
+  struct Trace {
+    Pair<Amplitude> field_in, inside;
+  };
+
+  const Steps<Z> steps_;
+  const Index columns_, blocks_, size_;
+  std::vector<Pair<Amplitude>> fields_;  // [block]
+
+ public:
+  Sweep(Steps<Z> steps, Index columns)
+      : steps_(steps),
+        columns_(columns),
+        blocks_((columns + kWidth - 1) / kWidth),
+        size_(steps.nodes * blocks_),
+        fields_(blocks_) {}
+
+  void run(Z* green) {
+    State state = identity();
+    for (Index step = 0; step < steps_.count; ++step) forward(step, state, nullptr);
+    for (Index k = 0; k < size_; ++k) store(green + place(k), columns_left(k), state[k]);
+  }
+
+  // From the cotangent of G to those of the couplings and the damping, in JAX's convention.
+  //
+  // Undoing a damped step would amplify rounding errors. So the state is kept at every √steps-th
+  // step, and each stretch is run again just before the adjoint passes through it.
+  void gradient(const Z* by_green, Pair<Z>* by_couplings, T* by_damping) {
+    const Index stretch = 1 + Index(std::sqrt(steps_.count) / 2);
+    std::vector<State> checkpoints{identity()};
+    for (Index end = stretch; end < steps_.count; end += stretch) {
+      State state = checkpoints.back();
+      for (Index step = end - stretch; step < end; ++step) forward(step, state, nullptr);
+      checkpoints.push_back(std::move(state));
+    }
+
+    State adjoint(size_);
+    for (Index k = 0; k < size_; ++k) adjoint[k] = load(by_green + place(k), columns_left(k));
+    std::vector<Trace> traces(stretch * size_);
+    for (; !checkpoints.empty(); checkpoints.pop_back()) {
+      const Index first = stretch * (checkpoints.size() - 1);
+      const Index length = std::min(stretch, steps_.count - first);
+      for (Index k = 0; k < length; ++k) forward(first + k, checkpoints.back(), &traces[k * size_]);
+      for (Index k = length; k-- > 0;) {
+        backward(first + k, adjoint, &traces[k * size_], by_couplings, by_damping);
+      }
+    }
+  }
+
+ private:
+  Index place(Index k) const { return k / blocks_ * columns_ + k % blocks_ * kWidth; }
+  Index columns_left(Index k) const { return columns_ - k % blocks_ * kWidth; }
+  // Light travels one way, so a node holds nothing of the columns after its own.
+  Index blocks_at(Index node) const { return std::min(blocks_, node / kWidth + 1); }
+
+  State identity() const {
+    State state(size_);
+    for (Index k = 0; k < columns_; ++k) {
+      set_lane(state[k * blocks_ + k / kWidth], k % kWidth, one<Z>());
+    }
+    return state;
+  }
+
+  void forward(Index step, State& state, Trace* traces) {
+    std::fill(fields_.begin(), fields_.end(), Pair<Amplitude>{});
+    for (Index node = 0, at = step * steps_.nodes; node < steps_.nodes; ++node, ++at) {
+      const Step<T, Z> rotation(steps_.couplings[at], steps_.damping[at]);
+      for (Index block = 0, k = node * blocks_; block < blocks_at(node); ++block, ++k) {
+        const Pair<Amplitude> field_in = fields_[block];
+        const Pair<Amplitude> inside = rotation.advance(state[k], fields_[block]);
+        if (traces) traces[k] = {field_in, inside};
+      }
+    }
+  }
+
+  // The adjoint λ, with its field φ, takes the same step: against time and the light, and with g*.
+  // At each Gauss point the cotangents are −Re λc for the damping, and −λf − (φc)* − g* Re λc.
+  void backward(Index step, State& adjoint, const Trace* traces, Pair<Z>* by_couplings,
+                T* by_damping) {
+    std::fill(fields_.begin(), fields_.end(), Pair<Amplitude>{});
+    for (Index node = steps_.nodes; node-- > 0;) {
+      const Index at = step * steps_.nodes + node;
+      const Pair<Z> g = steps_.couplings[at];
+      const Step<T, Z> rotation({conj(g.late), conj(g.early)}, steps_.damping[at]);
+      Pair<Amplitude> by_g{};
+      Vector<T> by_d{};
+      const auto add = [&](Amplitude& sum, Z g, Amplitude c, Amplitude f, Amplitude lambda,
+                           Amplitude phi) {
+        const Vector<T> shared = real(lambda * c);
+        sum = sum - lambda * f - conj(phi * c) - shared * conj(g);
+        by_d -= shared;
+      };
+      for (Index block = 0, k = node * blocks_; block < blocks_at(node); ++block, ++k) {
+        const auto& [f, c] = traces[k];
+        const Pair<Amplitude> phi = fields_[block];
+        const Pair<Amplitude> lambda = rotation.advance(adjoint[k], fields_[block]);
+        add(by_g.early, g.early, c.early, f.early, lambda.late, phi.late);
+        add(by_g.late, g.late, c.late, f.late, lambda.early, phi.early);
+      }
+      by_couplings[at] = {total<T>(by_g.early), total<T>(by_g.late)};
+      by_damping[at] = total<T>(by_d);
+    }
+  }
+};

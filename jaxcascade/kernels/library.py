@@ -1,0 +1,103 @@
+"""Finding and loading the compiled kernels."""
+
+import ctypes
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
+
+from ..errors import InputError, notify
+from .build import VERSIONS, library_path
+
+_KERNELS = ("sweep", "adjoint", "batch", "runge_kutta")
+
+# Contexts that JAX's caches can tell apart.
+using = jax.make_user_context(None)  # another version than the usual one, to compare them
+for_own_use = jax.make_user_context(False)  # a program that we export may call the kernels
+
+
+def in_use() -> str:
+    """The instruction set of the kernels that run on the CPU, or "jax" if plain JAX does."""
+    return using.value or _usual()
+
+
+@functools.cache
+def _usual() -> str:
+    wanted = _wanted()
+    if wanted == "jax":
+        return wanted
+    if wanted and wanted not in available():
+        choices = ", ".join([*available(), "jax"])
+        raise InputError(f"JAXCASCADE_KERNEL is {wanted!r}, but this installation has {choices}")
+    return wanted or next(iter(available()), "jax")
+
+
+@functools.cache
+def available() -> tuple[str, ...]:
+    """The versions that were built and that this processor can run, the fastest first."""
+    try:
+        widest = ctypes.CDLL(str(library_path("portable"))).jaxcascade_vector_bits()
+        # A handler that XLA refuses before its CPU backend is up would keep it from starting.
+        jax.local_devices(backend="cpu")
+        usable = tuple(version for version, (bits, _) in VERSIONS.items() if bits <= widest)
+        for version in usable:
+            _register(version)
+    except (OSError, RuntimeError):
+        return ()
+    return usable
+
+
+def call(kernel: str, results: PyTree, *arrays: ArrayLike | None) -> Any:
+    """Run a kernel of cpp/handlers.cc, to which `None` is an empty array.
+
+    A kernel reads all numbers in one precision. Objects made before JAX was switched to float64
+    hold another, so everything is cast to the present one, and the results back.
+    """
+    shapes, structure = jax.tree.flatten(results)
+    inputs = [jnp.empty(0, bool) if x is None else jnp.asarray(x, _present(x)) for x in arrays]
+    outputs = [jax.ShapeDtypeStruct(one.shape, _present(one)) for one in shapes]
+    run = jax.ffi.ffi_call(_target(kernel, in_use()), outputs, vmap_method="sequential")
+    cast = (found.astype(one.dtype) for found, one in zip(run(*inputs), shapes, strict=True))
+    return jax.tree.unflatten(structure, cast)
+
+
+def _present(array: Any) -> Any:
+    kind = {"f": float, "c": complex}.get(array.dtype.kind, array.dtype)
+    return jax.dtypes.canonicalize_dtype(kind)
+
+
+def targets() -> list[str]:
+    """The names by which XLA knows the kernels in use."""
+    return [_target(kernel, in_use()) for kernel in _KERNELS]
+
+
+def mention_slow_path(updates: float) -> None:
+    """Before a job of so many updates of entries of G, if the kernels would spare it seconds."""
+    if updates > 3e8 and not _wanted() and in_use() == "jax" and jax.default_backend() == "cpu":
+        _say_once()
+
+
+@functools.cache
+def _say_once() -> None:
+    notify(
+        "the compiled kernels are missing, so this runs on the slower path, in plain JAX. "
+        "To get them, install a C++ compiler (g++ or clang++), then jaxcascade again"
+    )
+
+
+def _wanted() -> str:
+    return os.environ.get("JAXCASCADE_KERNEL", "").strip().lower()
+
+
+def _target(kernel: str, version: str) -> str:
+    return f"jaxcascade_{kernel}_{version}"
+
+
+def _register(version: str) -> None:
+    library = ctypes.CDLL(str(library_path(version)))
+    for kernel in _KERNELS:
+        handler = jax.ffi.pycapsule(getattr(library, f"jaxcascade_{kernel}"))
+        jax.ffi.register_ffi_target(_target(kernel, version), handler, platform="cpu")

@@ -1,0 +1,162 @@
+"""One function with faster variants, of which the compiler takes the one for its platform.
+
+`jax.lax.platform_dependent` would trace and differentiate every variant, and `custom_vjp` would
+rule out forward mode. A primitive traces only what runs, and leaves every other transformation to
+the definition.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from . import library
+
+Flat = Callable[..., Sequence[Array]]
+
+
+def fastest(
+    definition: Callable,
+    *arguments: PyTree,
+    result: PyTree,
+    plain: Callable | None = None,
+    cpu: Callable | None = None,
+    kernel: Callable | None = None,
+    adjoint: Callable | None = None,
+) -> Any:
+    """`definition(*arguments)`, by the last of the variants below that can run. Call under `jit`.
+
+    Args:
+        definition: plain JAX that closes over no traced value. All derivatives are its own.
+        arguments: trees of arrays.
+        result: a tree with the shapes and types of the result.
+        plain: a variant for any platform, which need not be differentiable.
+        cpu: the same for the CPU alone.
+        kernel: a variant that needs the compiled kernels.
+        adjoint: with those too, the cotangents of `arguments`, from them and that of the result.
+    """
+    leaves, inputs = jax.tree.flatten(arguments)
+    shapes, outputs = jax.tree.flatten(result)
+    if _split_by_type(leaves):
+        return definition(*arguments)
+    if library.in_use() == "jax":
+        kernel = adjoint = None
+
+    def flat(function: Callable | None) -> Flat | None:
+        return function and (
+            lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(inputs, leaves)))
+        )
+
+    def flat_adjoint(*both: Array) -> list[Array]:
+        assert adjoint is not None
+        given, cotangents = both[: len(leaves)], both[len(leaves) :]
+        return jax.tree.leaves(
+            adjoint(*jax.tree.unflatten(inputs, given), jax.tree.unflatten(outputs, cotangents))
+        )
+
+    functions = map(flat, (definition, plain, cpu, kernel))
+    variants = _Variants(_shapes(shapes), *functions, adjoint=adjoint and flat_adjoint)  # type: ignore[arg-type, misc]
+    return jax.tree.unflatten(outputs, _primitive.bind(*leaves, variants=variants))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Variants:
+    """The arguments of `fastest`, as functions from arrays to a list of arrays."""
+
+    results: tuple[jax.core.ShapedArray, ...]
+    definition: Flat
+    plain: Flat | None = None
+    cpu: Flat | None = None
+    kernel: Flat | None = None
+    adjoint: Flat | None = None
+    tangent_of: "_Variants | None" = None  # if so, the arguments are its own and their tangents
+
+
+def _shapes(arrays: Sequence[Any]) -> tuple[jax.core.ShapedArray, ...]:
+    return tuple(jax.core.ShapedArray(array.shape, array.dtype) for array in arrays)
+
+
+def _split_by_type(arrays: Sequence[Array]) -> bool:
+    """Whether an explicit mesh is in use. JAX must then see every operation to shard it."""
+    return any(jax.typeof(array).sharding.mesh.explicit_axes for array in arrays)
+
+
+def _lower(context: Any, *operands: Any, variants: _Variants, on_cpu: bool = False) -> Any:
+    function = variants.plain or variants.definition
+    # What a user exports must run where our library is not loaded.
+    exported = context.module_context.lowering_parameters.for_export
+    if on_cpu and (library.for_own_use.value or not exported):
+        # XLA cannot split a kernel over the devices of the caller's mesh: each would do it all.
+        whole = getattr(context.module_context.axis_context, "num_devices", 1) == 1
+        function = (whole and variants.kernel) or variants.cpu or function
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, variants: _Variants) -> tuple:
+    if variants.adjoint is not None:
+        count, definition = len(primals), variants.definition
+        tangent = _Variants(
+            variants.results,
+            lambda *both: jax.jvp(definition, both[:count], both[count:])[1],
+            tangent_of=variants,
+        )
+        return (
+            _primitive.bind(*primals, variants=variants),
+            _primitive.bind(*primals, *map(ad.instantiate_zeros, tangents), variants=tangent),
+        )
+    moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def of_moving(values: dict[int, Array]) -> Sequence[Array]:
+        return variants.definition(*(values.get(k, x) for k, x in enumerate(primals)))
+
+    return jax.jvp(of_moving, [{k: primals[k] for k in moving}], [moving])
+
+
+def _transpose(cotangents: Sequence[Any], *both: Any, variants: _Variants) -> list[Array | None]:
+    forward, count = variants.tangent_of, len(both) // 2
+    assert forward is not None
+    pullback = _Variants(
+        _shapes(both[:count]),
+        lambda *both: list(jax.vjp(forward.definition, *both[:count])[1](list(both[count:]))),
+        kernel=forward.adjoint,
+    )
+    given = *both[:count], *map(ad.instantiate_zeros, cotangents)
+    results = zip(both[count:], _primitive.bind(*given, variants=pullback), strict=True)
+    return [*[None] * count, *(ct if ad.is_undefined_primal(x) else None for x, ct in results)]
+
+
+def _batch(arguments: Sequence[Array], axes: Sequence[Any], *, variants: _Variants) -> tuple:
+    leading = [0] * len(variants.results)
+    # Tangents in a batch are for `jacfwd`, which the definition serves best.
+    if variants.tangent_of is not None or _split_by_type(arguments):
+        return jax.vmap(variants.definition, tuple(axes))(*arguments), leading
+    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
+    if variants.adjoint is not None:  # which gives a cotangent for each member of the batch
+        arguments = [
+            jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(arguments, axes, strict=True)
+        ]
+        axes = [0] * len(arguments)
+    functions = variants.definition, variants.plain, variants.cpu, variants.kernel
+    batched = _Variants(
+        tuple(jax.core.ShapedArray((size, *one.shape), one.dtype) for one in variants.results),
+        *(function and jax.vmap(function, tuple(axes)) for function in functions),  # type: ignore[arg-type]
+        adjoint=variants.adjoint and jax.vmap(variants.adjoint),  # type: ignore[misc]
+    )
+    return _primitive.bind(*arguments, variants=batched), leading
+
+
+_primitive = Primitive("jaxcascade_fastest")
+_primitive.multiple_results = True
+_primitive.def_impl(lambda *arguments, variants: variants.definition(*arguments))
+_primitive.def_abstract_eval(lambda *_, variants: variants.results)
+mlir.register_lowering(_primitive, _lower)
+mlir.register_lowering(_primitive, lambda *a, **k: _lower(*a, **k, on_cpu=True), platform="cpu")
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch

@@ -1,0 +1,75 @@
+"""One protocol under one noise on one grid, and what each realisation draws for it.
+
+Pulse noise is drawn exactly at the two Gauss points of every step of the grid, and is the straight
+line through them within the step. That line has the exact mean square, which lines between the
+ends of steps would not. Both integrators see the same function of time.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact, Int, UInt32
+
+from ..dynamics.green import Grid
+from ..dynamics.pieces import gauss_times
+from ..model.network import Network, per_node
+from ..model.pulses import Pulses
+from . import processes
+from .processes import PulseNoise, StaticErrors
+from .random import seed_words
+
+
+class Experiment(eqx.Module):
+    """All that decides the fidelity of a numbered realisation.
+
+    Attributes:
+        count: how many steps of the grid are in use, if not all.
+        sensitivity: weights of the control variates at each Gauss point, if they are wanted.
+        real: a promise that all couplings stay real and all nodes resonant.
+    """
+
+    pulses: Pulses
+    target: Complex[Array, "modes modes"]
+    network: Network
+    grid: Grid
+    noise: PulseNoise | None = None
+    errors: StaticErrors | None = None
+    seed: UInt32[Array, "2"] = eqx.field(default_factory=lambda: seed_words(0))
+    count: Int[Array, ""] | None = None
+    sensitivity: Float[Array, "steps nodes 2 3"] | None = None
+    real: bool = eqx.field(static=True, default=False)
+
+    @property
+    def edges(self) -> Float[Array, "steps+1"]:
+        """Counted from the first sample."""
+        return self.grid.on(self.pulses)
+
+
+class Offsets(NamedTuple):
+    """Static errors as they fell in each realisation."""
+
+    factor: Complex[Array, "nodes batch"]
+    detuning: Float[Array, "nodes batch"]
+    delay: Float[Array, "nodes batch"] | None
+
+
+def draw_offsets(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Offsets | None:
+    errors, modes = experiment.errors, experiment.pulses.modes
+    if errors is None:
+        return None
+    normals = processes.static_normals(experiment.seed, indices, 2 * modes)
+    gain, phase, detuning, delay = (
+        None if sigma is None else per_node(f"the {name} error", sigma, modes)[:, None] * draw
+        for (name, sigma), draw in zip(vars(errors).items(), normals, strict=True)
+    )
+    return Offsets((1 + gain) * jnp.exp(1j * phase), detuning, delay)  # type: ignore[operator, arg-type]
+
+
+def draw_paths(experiment: Experiment, indices: Array) -> Inexact[Array, "k 2 nodes batch"] | None:
+    """The pulse noise at unit variance, whole."""
+    if experiment.noise is None:
+        return None
+    keys = processes.pulse_keys(experiment.noise, experiment.seed, indices)
+    nodes = 2 * experiment.pulses.modes
+    return processes.unit_paths(experiment.noise, gauss_times(experiment.edges), nodes, keys)

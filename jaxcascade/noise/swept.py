@@ -1,0 +1,137 @@
+"""Realisations by the wavefront, with all noise applied inside its loop."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact, Int, UInt32
+
+from ..dynamics import wavefront
+from ..dynamics.batch import Tile, sweep_batch
+from ..dynamics.green import cut
+from ..dynamics.moments import Moments
+from ..dynamics.pieces import gauss_times
+from ..kernels import library
+from ..kernels.variants import fastest
+from . import processes
+from .disturbances import Delays, Drifts, Factors, Fluctuations
+from .experiment import Experiment, draw_offsets
+
+Swept = tuple[Inexact[Array, "modes modes batch"], Float[Array, "2 batch"]]
+
+
+class Tables(NamedTuple):
+    """The part of the work that all realisations share."""
+
+    couplings: Inexact[Array, "steps nodes 2"]
+    damping: Float[Array, "steps nodes"]
+    law: Float[Array, "steps 2 2"] | None
+    scale: Inexact[Array, "steps nodes 2"] | None
+    moments: tuple[Array, Array] | None
+
+
+class Disturbances(NamedTuple):
+    delays: Delays | None = None
+    factors: Factors | None = None
+    fluctuations: Fluctuations | None = None
+    drifts: Drifts | None = None
+
+
+def tables_for(experiment: Experiment, steps: wavefront.Steps) -> Tables:
+    """`steps` are those of the experiment without noise."""
+    network, edges = experiment.network, experiment.edges
+    law = scale = moments = None
+    if experiment.noise is not None:
+        law = processes.transitions(experiment.noise, gauss_times(edges))
+        weight = processes.deviation(experiment.noise) * wavefront.bin_weight(jnp.diff(edges))
+        scale = weight[:, None, None] * wavefront.own_frame(network.detunings, edges).swapaxes(1, 2)
+    if experiment.errors is not None and experiment.errors.skew is not None:
+        fine, table = Moments.of(wavefront.in_own_frame(cut(experiment.pulses, edges), network))
+        moments = fine, table
+    tables = Tables(*steps, law, scale, moments)
+    return jax.tree.map(jnp.real, tables) if experiment.real else tables
+
+
+def by_wavefront(
+    experiment: Experiment, tables: Tables, indices: UInt32[Array, "batch"]
+) -> tuple[Complex[Array, "batch modes modes"], Float[Array, "2 batch"]]:
+    """G_BA without channel and circulator loss, and the control variates."""
+    modes, network, edges = experiment.pulses.modes, experiment.network, experiment.edges
+    free = wavefront.free_evolution(network, edges[-1])[:, None]
+    delays = factors = fluctuations = drifts = None
+    if (offsets := draw_offsets(experiment, indices)) is not None:
+        factor = offsets.factor
+        if offsets.delay is not None and tables.moments is not None:
+            delays = Delays(Moments(*tables.moments), edges, offsets.delay)
+            # The table is in each node's own frame, which a delay of the pulse must not move.
+            factor = factor * jnp.exp(1j * network.detunings[:, None] * offsets.delay)
+        factors = Factors(factor.real if experiment.real else factor)
+        if not experiment.real:
+            drifts = Drifts(offsets.detuning, gauss_times(edges))
+            free = free * jnp.exp(-1j * offsets.detuning * edges[-1])
+    if experiment.noise is not None and tables.law is not None and tables.scale is not None:
+        keys = jnp.array(processes.pulse_keys(experiment.noise, experiment.seed, indices))
+        fluctuations = Fluctuations(keys, tables.law, tables.scale, experiment.sensitivity)
+
+    steps = wavefront.Steps(tables.couplings, tables.damping)
+    disturbances = Disturbances(delays, factors, fluctuations, drifts)
+    block, controls = sweep_disturbed(steps, disturbances, experiment.count, len(indices))
+    return jnp.moveaxis(block * free[modes:, None], -1, 0), controls
+
+
+def sweep_disturbed(
+    steps: wavefront.Steps, disturbances: Disturbances, count: Int[Array, ""] | None, batch: int
+) -> Swept:
+    """`sweep_batch`, in the way that suits the device."""
+    nodes = steps.damping.shape[1]
+    result = (
+        jax.ShapeDtypeStruct((nodes // 2, nodes // 2, batch), steps.couplings.dtype),
+        jax.ShapeDtypeStruct((2, batch), steps.damping.dtype),
+    )
+    in_jax = partial(sweep_in_jax, batch=batch)
+    return fastest(
+        lambda steps, disturbances, _: in_jax(steps, disturbances),
+        *(steps, disturbances, count),
+        result=result,
+        plain=lambda steps, disturbances, _: in_jax(steps, disturbances, tile=gpu_tile(nodes)),
+        cpu=in_jax,
+        kernel=partial(_sweep_in_kernel, result),
+    )
+
+
+def gpu_tile(nodes: int) -> Tile:
+    """A GPU is bound by its memory, which it then visits once for several updates."""
+    return Tile(2 if nodes % 4 else 4, 2)
+
+
+def sweep_in_jax(
+    steps: wavefront.Steps,
+    disturbances: Disturbances,
+    count: Int[Array, ""] | None = None,
+    *,
+    batch: int,
+    tile: Tile = Tile(),  # noqa: B008
+) -> Swept:
+    present = {name: one for name, one in disturbances._asdict().items() if one is not None}
+    block, states = sweep_batch(
+        steps, list(present.values()), batch, tile, count, "delays" in present
+    )
+    sums = dict(zip(present, states, strict=True)).get("fluctuations", [[]])[0]
+    return block, jnp.stack(sums).sum(axis=1) if sums else jnp.zeros((2, batch))
+
+
+def _sweep_in_kernel(
+    result: tuple, steps: wavefront.Steps, disturbances: Disturbances, count: Array | None
+) -> Swept:
+    delays, factors, fluctuations, drifts = disturbances
+    return library.call(
+        "batch",
+        result,
+        *steps,
+        jnp.int32(len(steps.damping) if count is None else count),
+        *(jax.tree.leaves(delays) or [None] * 4),
+        *(factors or [None]),
+        *(fluctuations or [None] * 4),
+        *(drifts or [None] * 2),
+    )

@@ -2,6 +2,7 @@
 
 import click
 
+from .check import check
 from .design import design
 from .export import export
 from .optimize import optimize
@@ -12,7 +13,7 @@ from .simulate import simulate
 
 
 @click.group(
-    commands=[design, optimize, simulate, robustness, export, photons, paper],
+    commands=[design, optimize, simulate, robustness, export, photons, paper, check],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "show_default": True,

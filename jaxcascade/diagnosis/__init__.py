@@ -1,0 +1,1 @@
+"""What `jaxcascade check` finds out about an installation."""

@@ -1,0 +1,128 @@
+"""Short studies on each kind of device and with each kernel, against results known otherwise."""
+
+import time
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .. import checks, placement
+from ..dynamics.methods import Diffrax, Wavefront
+from ..errors import InputError
+from ..kernels import library
+from ..model import unitaries
+from ..model.network import Network
+from ..model.protocol import Protocol
+from ..model.pulses import Pulses
+from ..noise.plan import Planner
+from ..noise.processes import PulseNoise, StaticErrors, static_normals
+from ..noise.random import seed_words
+from ..noise.realisations import run
+from ..noise.result import Study
+from ..noise.study import robustness
+from ..progress import progress_bar
+from ..synthesis.dark_state import dark_state
+
+_MODES, _SAMPLES, _COMPARED = 4, 2**13, 8
+_GAIN, _DETUNING = 0.1, 0.01
+_TIMES = np.linspace(0, 24, 241)
+_GRID = Wavefront(step=0.1)
+_ERRORS = StaticErrors(gain=_GAIN, phase=0.05, detuning=_DETUNING)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The largest differences of F in a realisation, and the speed of the study at N = 4."""
+
+    device: str
+    kernel: str
+    tolerance: float
+    from_diffrax: float | None = None
+    from_closed_form: float | None = None
+    runs_per_second: float | None = None
+    failure: str = ""
+
+    @property
+    def passed(self) -> bool:
+        errors = self.from_diffrax, self.from_closed_form
+        return all(error is not None and error <= self.tolerance for error in errors)
+
+
+def run_all(progress: bool) -> list[Trial]:
+    cases = (
+        [("cpu", kernel) for kernel in (*library.available(), "jax")] if placement.host() else []
+    )
+    if jax.default_backend() != "cpu":
+        cases.append(("gpu", "jax"))
+    with progress_bar(progress, "check", len(cases) + 1) as bar:
+        # The reference owes nothing to a kernel, nor to a GPU if there is a choice.
+        with placement.forced(cases[0][0]), library.using("jax"):
+            gate = _gate()
+            reference = _by_diffrax(gate)
+        trials = []
+        for device, kernel in cases:
+            bar.update()
+            with placement.forced(device), library.using(kernel):
+                trials.append(_trial(device, kernel, gate, reference))
+    return trials
+
+
+def _trial(device: str, kernel: str, gate: Protocol, reference: np.ndarray) -> Trial:
+    tolerance = 2e-5 if checks.double_precision() else 1e-4
+    try:
+        closed_form = _from_closed_form()  # which also compiles the study
+        started = time.perf_counter()
+        study = _study(gate, 1e-3)
+        speed = _SAMPLES / (time.perf_counter() - started)
+    except (jax.errors.JaxRuntimeError, InputError) as error:
+        return Trial(device, kernel, tolerance, failure=str(error).partition("\n")[0])
+    from_diffrax = float(np.abs(study.samples[: len(reference)] - reference).max())
+    if not np.isfinite([from_diffrax, closed_form]).all():
+        return Trial(device, kernel, tolerance, failure="the results are not finite")
+    return Trial(device, kernel, tolerance, from_diffrax, closed_form, speed)
+
+
+def _study(protocol: Protocol, strength: float) -> Study:
+    return robustness(protocol, (PulseNoise(strength, 1.0), _ERRORS), _SAMPLES, method=_GRID)
+
+
+def _gate() -> Protocol:
+    """A random unitary, on a network with every imperfection."""
+    target, shares = unitaries.haar(_MODES), np.linspace(0, 1, 2 * _MODES)
+    emitters = np.outer((1 + np.exp(5 - _TIMES)) ** -0.5, np.ones(_MODES))
+    network = Network(
+        detunings=0.01 * shares, decay=1e-3 * shares, channel_loss=0.02, circulator_loss=0.002
+    )
+    return Protocol(dark_state(_TIMES, emitters, target, floor=1e-2), target, network)
+
+
+def _by_diffrax(gate: Protocol) -> Float[np.ndarray, "compared"]:
+    """The first realisations of `_study`, with error control."""
+    plan = Planner(gate, _ERRORS, _GRID).plan(PulseNoise(1e-3, 1.0), 0, False)
+    with placement.for_runs(_MODES, _COMPARED):
+        return np.asarray(run(plan.experiment, jax.numpy.arange(_COMPARED), Diffrax()))[:, 0]
+
+
+def _from_closed_form() -> float:
+    """With only A1 and B1 on, at the constant rates a and b, a photon arrives with the amplitude
+
+    √(ab) (exp(−αT) − exp(−βT)) / (β − α),    where α = a/2 + iΔ_A and β = b/2 + iΔ_B.
+    """
+    duration, ends = _TIMES[-1], [0, _MODES]
+    rates, couplings = np.array([1.5, 2.5]) / duration, np.zeros((len(_TIMES), 2 * _MODES))
+    couplings[:, ends] = np.sqrt(rates)
+    network = Network(decay=1e-3)
+    study = _study(Protocol(Pulses(_TIMES, couplings), np.eye(_MODES), network), 0.0)
+    normals = jax.jit(static_normals, static_argnums=2)(
+        seed_words(0), np.arange(_COMPARED), 2 * _MODES
+    )
+    # The last entry is without errors: it tests the error-controlled replay.
+    gains, _, detunings, _ = np.pad(np.asarray(normals, float)[:, ends], [(0, 0), (0, 0), (0, 1)])
+    a, b = noisy = rates[:, None] * (1 + _GAIN * gains) ** 2
+    alpha, beta = noisy / 2 + 1j * _DETUNING * detunings
+    arrived = (
+        a * b * abs((np.exp(-alpha * duration) - np.exp(-beta * duration)) / (beta - alpha)) ** 2
+    )
+    exact = 2 * arrived * np.exp(-1e-3 * duration) / (_MODES * (_MODES + 1))
+    return float(np.abs(np.r_[study.samples[:_COMPARED], study.nominal] - exact).max())

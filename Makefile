@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNELS := $(wildcard jaxcascade/kernels/cpp/*)
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test lint notebooks benchmarks gpu-cost
 
 demo: $(VENV)/has-core
 	mkdir -p demo
@@ -17,19 +18,28 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS) benchmarks/*.cc
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/jupyter lab notebooks
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in monte_carlo everyday scaling protocol_time; do \
-		$(BIN)/python benchmarks/$$name.py || exit; \
-	done
+	for name in monte_carlo.py 'monte_carlo.py --float32' against_release.py everyday.py \
+		scaling.py protocol_time.py; do $(BIN)/python benchmarks/$$name || exit; done
+
+# XLA's compiler for CUDA, without its run-time libraries. JAX could not start that way, so it stays
+# in a folder of its own.
+gpu-cost: $(VENV)/has-core
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	test -d $(VENV)/cuda-$$version || $(BIN)/python -m pip install --quiet --no-deps \
+		--target $(VENV)/cuda-$$version \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12; \
+	PYTHONPATH=$(VENV)/cuda-$$version $(BIN)/python benchmarks/gpu_cost.py
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
 	touch $@

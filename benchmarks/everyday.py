@@ -10,6 +10,7 @@ import jax
 import jaxcascade as jc
 
 SWEEP = "1e-5,3e-5,1e-4,3e-4,1e-3,3e-3,1e-2,3e-2 --bandwidth 0.1,1,10"
+BARE_START = "import jax; jax.numpy.ones(1).block_until_ready()"
 PHOTONS = "--input 1,1,1,1,1,1,0,0 --channel-loss 0.1"
 
 
@@ -28,17 +29,26 @@ def commands(folder: Path) -> None:
     lines = {
         "`--help`": "--help",
         "design, N = 4": "design hadamard:4 -q --out FOLDER/4.npz",
-        "design, N = 8": "design haar:8 -q --out FOLDER/8.npz",
-        "design, N = 32": "design haar:32 -q",
         "simulate, N = 4": "simulate FOLDER/4.npz -q",
-        "the paper's study, 24 × 10,000": f"{study} {SWEEP} --samples 10000",
-        "a million realisations": f"{study} 1e-3 --bandwidth 1 --samples 1000000",
+        "robustness, N = 4, 10,000 runs": f"{study} 1e-3 --bandwidth 1 --samples 10000",
+        "the paper's study, 24 × 10,000 runs": f"{study} {SWEEP} --samples 10000",
+        "a million runs": f"{study} 1e-3 --bandwidth 1 --samples 1000000",
+        "design, N = 8": "design haar:8 -q --out FOLDER/8.npz",
         "six photons in eight modes": f"photons FOLDER/8.npz -q {PHOTONS}",
+        "design, N = 32": "design haar:32 -q --out FOLDER/32.npz",
+        "simulate, N = 32": "simulate FOLDER/32.npz -q",
     }
-    harness.heading("command", "cold, s", "cached, s", "peak MB")
+    harness.heading("command", "cold, s", "cached, s", "cold", "cached", "peak MB")
     for number, (name, line) in enumerate(lines.items()):
-        (cold, memory, _), (warm, _, _) = (run(line, f"cache{number}") for _ in range(2))
-        harness.row([name, round(cold, 1), round(warm, 1), round(memory)])
+        rounds = []  # the bare start runs in turn with the command, so both meet the same load
+        for cache in (f"cache{number}-{k}" for k in range(3 if "N = 4" in name else 1)):
+            bare = harness.run_process("-c", BARE_START)[0]
+            (cold, memory, _), (warm, _, _) = run(line, cache), run(line, cache)
+            rounds.append((bare, cold, warm))
+        bare, cold, warm = map(min, zip(*rounds, strict=True))
+        ratios = f"{cold / bare:.1f}×", f"{warm / bare:.1f}×"
+        harness.row([name, round(cold, 1), round(warm, 1), *ratios, round(memory)])
+    print(f"\nThe ratios are to a bare start of JAX, which last took {bare:.2f} s.")
 
     # The difference of two sizes leaves out the start, which no second core can shorten.
     harness.heading("cores", "whole command, 4 million, s", "sampling alone, µs a run")
@@ -56,17 +66,13 @@ def library() -> None:
         "design, N = 4": lambda: jc.design(targets[0]),
         "design_many, 1,000 unitaries, N = 4": lambda: jc.design_many(targets)[0],
     }
-    for modes in (4, 16):
-        protocol = jc.design(jc.unitaries.haar(modes))
-        for method in (jc.Wavefront(substeps=1), jc.Diffrax()):
+    protocol = jc.design(targets[0])
 
-            def loss(
-                pulses: jc.Pulses, method: object = method, target: object = protocol.target
-            ) -> jax.Array:
-                return jc.fidelity(jc.transfer_matrix(pulses, method=method), target)
+    def reached(pulses: jc.Pulses) -> jax.Array:
+        return jc.fidelity(jc.transfer_matrix(pulses, method="diffrax"), protocol.target)
 
-            gradient = functools.partial(jax.jit(jax.grad(loss)), protocol.pulses)
-            work[f"one gradient, N = {modes}, {type(method).__name__}"] = gradient
+    gradient = jax.jit(jax.grad(reached))
+    work["one gradient through diffrax, N = 4"] = functools.partial(gradient, protocol.pulses)
     for name, call in work.items():
         jax.clear_caches()
         harness.row([name, harness.timed(call)[0], harness.best_time(call, 2)])

@@ -1,24 +1,42 @@
 """Timing and reporting for the benchmarks."""
 
+import contextlib
+import io
 import os
 import platform
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
+RELEASE = "d35e34c"  # the first, in plain JAX
+
+
+@contextlib.contextmanager
+def release() -> Iterator[Path]:
+    """A folder with the release's package, for PYTHONPATH. It comes from the git history."""
+    command = ["git", "-C", Path(__file__).parent.parent, "archive", RELEASE, "jaxcascade"]
+    archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
 
 def describe_machine() -> str:
+    from jaxcascade.kernels import library
+
     device = jax.devices()[0]
     name = device.device_kind
     if device.platform == "cpu" and Path("/proc/cpuinfo").exists():
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         name = next((line.partition(": ")[2] for line in lines if "model name" in line), name)
-        name += f", cores in use: {len(os.sched_getaffinity(0))}"
+        name += f", cores in use: {len(os.sched_getaffinity(0))}, kernel: {library.in_use()}"
     return f"{device.platform}: {name}; Python {platform.python_version()}, jax {jax.__version__}"
 
 
@@ -40,7 +58,7 @@ def best_time(work: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def run_process(
-    *arguments: object, cores: int | None = None, **environment: str
+    *arguments: object, cores: int | None = None, **environment: object
 ) -> tuple[float, float, str]:
     """Seconds, peak memory in MB, and output of a fresh Python."""
 
@@ -50,7 +68,7 @@ def run_process(
     start = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        env=os.environ | environment,
+        env=os.environ | {name: str(value) for name, value in environment.items()},
         stdout=subprocess.PIPE,
         text=True,
         preexec_fn=confine if cores else None,

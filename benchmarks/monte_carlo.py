@@ -1,13 +1,12 @@
 """The noise study beside its peers, at equal accuracy.
 
-The paper's pulses at F = 0.99 under its noise, ε = 1e-3 and Ω = 1, in float64 on one core (or on
+The paper's pulses at F = 0.99 under its noise, ε = 1e-3 and Ω = 1, on one core (or on
 the GPU, for the JAX rows, if there is one). Each method runs at its cheapest setting whose mean
 |ΔF| per realisation is at most 1e-4, and at its best batch size. Drawing the noise is counted, and
 so is all of `robustness`; compilation is not.
 """
 
 import argparse
-import importlib.util
 from collections.abc import Callable
 
 import harness
@@ -18,8 +17,8 @@ import peers
 import jaxcascade as jc
 from jaxcascade import parallel
 from jaxcascade.dynamics.pieces import gauss_times
-from jaxcascade.dynamics.wavefront import bin_weight
-from jaxcascade.noise import processes, realisations
+from jaxcascade.noise import processes
+from jaxcascade.noise.experiment import Experiment
 from jaxcascade.noise.plan import Planner
 
 ACCURACY = 1e-4
@@ -29,14 +28,14 @@ CASES = ("haar:2", "haar:4", "haar:16", "haar:32", "hadamard:4", "hadamard:16")
 def compare(name: str, contenders: dict[str, Callable]) -> None:
     protocol, noise = jc.design(jc.load_target(name)), jc.PulseNoise(1e-3, 1.0)
     modes = protocol.modes
-    experiment, steps, _ = Planner(protocol, None, jc.Wavefront()).plan(noise, 0, False)
+    experiment, _, steps, _ = Planner(protocol, None, jc.Wavefront()).plan(noise, 0, False)
     judged = 16 if modes < 16 else 4
     exact = jc.robustness(protocol, noise, judged, method="diffrax", chunk_size=4).samples
 
     def error_of(transfers: np.ndarray) -> float:
         return float(np.abs(jc.fidelity(transfers[:judged], protocol.target) - exact).mean())
 
-    samples = max(parallel.chunk_size(modes), 2**19 // modes**2)
+    samples = max(parallel.chunk_size(modes), 2**21 // modes**2)
     first, study = harness.timed(lambda: jc.robustness(protocol, noise, samples))
     ours = harness.best_time(lambda: jc.robustness(protocol, noise, samples))
     print(f"\n{name}: T = {protocol.duration:.1f}, {steps} noise steps, {samples:,} realisations")
@@ -54,16 +53,9 @@ def compare(name: str, contenders: dict[str, Callable]) -> None:
         if hasattr(solver, "lower"):
             each = min(each, *(_per_run(solver, batch) for batch in _batches(modes)))
         report(method, setting, error, compiling, each)
-    if importlib.util.find_spec("numba"):
-        run = _compiled_loop(experiment, steps)
-        first, transfers = harness.timed(run)
-        each = harness.best_time(run, 10) / len(transfers)
-        report("Numba loop", "noise not counted", error_of(transfers), first, each)
 
 
-def _problem(
-    protocol: jc.Protocol, experiment: realisations.Experiment, steps: int
-) -> peers.Problem:
+def _problem(protocol: jc.Protocol, experiment: Experiment, steps: int) -> peers.Problem:
     edges, nodes = np.asarray(experiment.edges)[: steps + 1], 2 * protocol.modes
     couplings, noise = np.asarray(protocol.pulses.couplings), experiment.noise
 
@@ -102,25 +94,18 @@ def _per_run(solver: peers.Solver, batch: int) -> float:
     return harness.best_time(lambda: solver(indices)) / batch  # the first of them compiles
 
 
-def _compiled_loop(experiment: realisations.Experiment, steps: int) -> Callable[[], np.ndarray]:
-    import compiled_loop
-
-    paths = realisations.draw_paths(experiment, np.arange(compiled_loop.LANES, dtype=np.uint32))
-    weight = processes.deviation(experiment.noise) * bin_weight(np.diff(experiment.edges))
-    noisy = realisations.nominal_steps(experiment).couplings + (weight * paths.T).T.swapaxes(1, 2)
-    real, imag = (np.array(part[:steps], order="C") for part in (noisy.real, noisy.imag))
-    return lambda: np.moveaxis(compiled_loop.propagate(real, imag, not experiment.real), -1, 0)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("targets", nargs="*", default=CASES)
-    targets = parser.parse_args().targets
+    parser.add_argument("--float32", action="store_true", help="for us and for the peers in JAX")
+    options = parser.parse_args()
     harness.keep_to_one_core()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not options.float32)
     print(harness.describe_machine())
     contenders = peers.installed() | {"own RK4 in JAX": peers.own_rk4}
-    for name in targets:
+    if options.float32:  # SciPy and QuTiP integrate in float64 whatever they are given
+        contenders = {name: x for name, x in contenders.items() if name not in ("SciPy", "QuTiP")}
+    for name in options.targets:
         compare(name, contenders)
 
 

@@ -8,6 +8,7 @@ import glob
 import importlib.util
 import os
 import re
+import time
 from pathlib import Path
 
 import platformdirs
@@ -15,6 +16,7 @@ import platformdirs
 from ..errors import notify
 
 LIMIT_BYTES = 2**28
+_STARTED = time.time()
 
 
 def location() -> Path | str:
@@ -54,7 +56,9 @@ def handles(warning: str) -> bool:
     if found and isinstance(place := location(), Path):
         for entry in place.glob(f"{glob.escape(found[2])}-*"):
             with contextlib.suppress(OSError):
-                entry.unlink()
+                # JAX names only the function. What this command has written for it is sound.
+                if found[1] == "writing" or entry.stat().st_mtime < _STARTED:
+                    entry.unlink()
     return bool(found)
 
 

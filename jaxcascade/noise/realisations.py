@@ -33,7 +33,7 @@ def noisy_fidelities(
     The noise lives on the grid of `method`, which must resolve its bandwidth; for `Diffrax` that
     is the grid of `Wavefront()`. `robustness` picks a grid for you.
 
-    >>> from jaxcascade import Pulses
+    >>> from jaxcascade import PulseNoise, Pulses
     >>> protocol = Protocol(Pulses([0.0, 2.0], jnp.ones((2, 2))), [[1.0]])
     >>> noisy_fidelities(protocol, PulseNoise(1e-3, 1.0), jnp.arange(8)).shape
     (8,)

@@ -1,17 +1,20 @@
-"""Studies, gradients and replays on one core, beside the first release, the core's peak and SciPy.
+"""Studies, gradients and replays, beside the first release, the core's peak and SciPy.
 
-Both versions work on the paper's pulses for a random unitary at F = 0.99, in float64. Each time is
-the best of a few warm calls. The time for a run of a study leaves out the fixed cost of the call,
-which was the larger in the release.
+All work on the paper's pulses for a random unitary at F = 0.99, in float64. A shared machine
+changes its speed from second to second, so rivals take many short turns, and each counts its best.
+A study is timed while it samples. Its planning, which took far longer in the release, is left out.
 """
 
+import argparse
+import contextlib
 import ctypes
-import json
+import functools
 import os
 import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -22,34 +25,76 @@ from scipy.integrate import solve_ivp
 
 import jaxcascade as jc
 
+Timer = Callable[[], float]
+
 STATIC = {"gain": 0.01, "phase": 0.01, "detuning": 1e-3}
 NOISES = {
-    "pulse noise": lambda: jc.PulseNoise(1e-3, 1.0),
-    "static errors": lambda: jc.StaticErrors(**STATIC),
-    "with skew": lambda: jc.StaticErrors(**STATIC, skew=0.05),
+    "noise": lambda: (jc.PulseNoise(1e-3, 1.0), None),
+    "static": lambda: (None, jc.StaticErrors(**STATIC)),
+    "skew": lambda: (None, jc.StaticErrors(**STATIC, skew=0.05)),
 }
 
 
-def study_time(protocol: jc.Protocol, kind: str, seconds: float = 1.0) -> tuple[float, int]:
-    """Seconds for each run, and the steps. A small study tells what planning alone costs."""
-    study = partial(jc.robustness, protocol, NOISES[kind]())
-    fewest = max(16, 2**13 // protocol.modes**2)
-    steps, short = study(fewest).steps, harness.best_time(lambda: study(fewest), 1)
-    samples = 2 * fewest
-    while (long := harness.best_time(partial(study, samples), 1)) < short + seconds:
-        samples *= 3
-    short = min(short, harness.best_time(lambda: study(fewest), 1))
-    return (min(long, harness.best_time(partial(study, samples), 2)) - short) / (
-        samples - fewest
-    ), steps
+def take_turns(timers: dict[str, Timer], rounds: int) -> dict[str, float]:
+    table = [[timer() for timer in timers.values()] for _ in range(rounds)]
+    return dict(zip(timers, np.min(table, axis=0).tolist(), strict=True))
 
 
-def gradient_time(protocol: jc.Protocol) -> float:
-    def reached(pulses: jc.Pulses) -> jax.Array:
-        transfer = jc.transfer_matrix(pulses, method=jc.Wavefront(substeps=1))
-        return jc.fidelity(transfer, protocol.target)
+def timer_of(work: Callable[[], object], count: float = 1) -> Timer:
+    work()
+    return lambda: harness.timed(work)[0] / count
 
-    return harness.best_time(partial(jax.jit(jax.grad(reached)), protocol.pulses), 6)
+
+@functools.cache
+def plan_for(path: str, kind: str) -> tuple:
+    from jaxcascade.noise.plan import Planner
+
+    noise, errors = NOISES[kind]()
+    return Planner(jc.load(path), errors, jc.Wavefront()).plan(noise, 0, False)
+
+
+@functools.cache
+def timer_for(path: str, kind: str) -> Timer:
+    """For one gradient, or for each run of a study. It works in the release too."""
+    from jaxcascade.noise.study import _sample
+
+    protocol = jc.load(path)
+    if kind == "gradient":
+
+        def reached(pulses: jc.Pulses) -> jax.Array:
+            transfer = jc.transfer_matrix(pulses, method=jc.Wavefront(substeps=1))
+            return jc.fidelity(transfer, protocol.target)
+
+        return timer_of(partial(jax.jit(jax.grad(reached)), protocol.pulses))
+    samples = {4: 2**15, 16: 2**9, 32: 2**6}[protocol.modes] * jax.device_count()
+    arguments = plan_for(path, kind), jc.Wavefront(), np.empty((0, 1)), samples, None, None
+    return timer_of(lambda: list(_sample(*arguments)), samples)
+
+
+@contextlib.contextmanager
+def worker(cores: set[int], **environment: str) -> Iterator[Callable[[Path, str], float]]:
+    """`timer_for` in another process, which waits for its turns."""
+    with subprocess.Popen(
+        [sys.executable, __file__, "--serve"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+        preexec_fn=lambda: os.sched_setaffinity(0, cores),
+    ) as process:
+
+        def ask(path: Path, kind: str) -> float:
+            print(kind, path, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield ask
+
+
+def serve() -> None:
+    jc.use_all_cores()
+    for line in sys.stdin:
+        kind, path = line.strip().split(" ", 1)
+        print(timer_for(path, kind)(), flush=True)
 
 
 def by_scipy(protocol: jc.Protocol) -> np.ndarray:
@@ -69,8 +114,8 @@ def by_scipy(protocol: jc.Protocol) -> np.ndarray:
     return solution.y.reshape(start.shape)[protocol.modes :]
 
 
-def peak(folder: Path) -> float:
-    """Multiply-adds a second, with the instructions of the kernel in use."""
+def peak_timer(folder: Path) -> Timer:
+    """For one multiply-add, with the instructions of the kernel in use."""
     from jaxcascade.kernels import build, library
 
     flags = build.VERSIONS.get(library.in_use(), (0, "-march=native"))[1]
@@ -82,64 +127,73 @@ def peak(folder: Path) -> float:
     function = ctypes.CDLL(str(folder / "peak.so")).multiply_adds
     function.restype = ctypes.c_double
     run = partial(function, ctypes.c_int64(10**7), ctypes.c_double(0.5), (ctypes.c_double * 1)())
-    return run() / harness.best_time(run, 20)
+    return timer_of(run, run())
 
 
-def measure(path: str, *kinds: str) -> dict[str, float]:
-    protocol, seconds = jc.load(path), {}
-    for kind in kinds:
-        seconds[kind], seconds[f"steps, {kind}"] = study_time(protocol, kind)
-    return seconds | {"gradient": gradient_time(protocol)}
-
-
-def compare_sweeps(folder: Path, release: Path) -> None:
+def compare_sweeps(folder: Path, cores: set[int]) -> None:
     columns = "µs a run", "times the release", "share of the peak", "static errors", "with skew"
-    harness.heading("N", *columns, "gradient, ms", "times the release")
-    for modes in (4, 16, 32):
-        path = folder / f"{modes}.npz"
-        old = json.loads(harness.run_process(__file__, path, PYTHONPATH=release)[2])
-        new, rate = measure(str(path), *NOISES), peak(folder)
-        each = new["pulse noise"]
-        # An update is 30 multiply-adds. Those of A's upper triangle, which is zero, do not count.
-        work = 30 * new["steps, pulse noise"] * (modes**2 + modes * (modes + 1) / 2)
-        ratios = (f"{new[kind] / each:.2g}×" for kind in ("static errors", "with skew"))
-        study = (
-            each * 1e6,
-            f"{old['pulse noise'] / each:.2g}×",
-            f"{work / each / rate:.0%}",
-            *ratios,
-        )
-        gradient = new["gradient"] * 1e3, f"{old['gradient'] / new['gradient']:.2g}×"
-        harness.row([modes, *study, *gradient])
-    print(f"\nThe peak is {rate / 1e9:.1f} billion multiply-adds a second.")
+    harness.heading("N", *columns, "two cores", "gradient, ms", "times the release")
+    peak, one = peak_timer(folder), os.sched_getaffinity(0)
+    with (
+        harness.release() as release,
+        worker(one, PYTHONPATH=str(release)) as old,
+        worker(set(sorted(cores)[-2:])) as on_two,
+    ):
+        for modes in (4, 16, 32):
+            path = designed(folder, modes)
+            timers = {kind: timer_for(str(path), kind) for kind in (*NOISES, "gradient")}
+            timers |= {f"old {kind}": partial(old, path, kind) for kind in ("noise", "gradient")}
+            best = take_turns(timers | {"two": partial(on_two, path, "noise"), "peak": peak}, 15)
+            # An update is 30 multiply-adds. A's upper triangle stays zero, and does not count.
+            work = 30 * plan_for(str(path), "noise").steps * (modes**2 + modes * (modes + 1) / 2)
+            each, gradient = best["noise"], best["gradient"]
+            study = each * 1e6, times(best["old noise"] / each), f"{work * best['peak'] / each:.0%}"
+            ratios = map(times, (best["static"] / each, best["skew"] / each, each / best["two"]))
+            harness.row(
+                [modes, *study, *ratios, gradient * 1e3, times(best["old gradient"] / gradient)]
+            )
+    print(f"\nThe peak is {1e-9 / best['peak']:.1f} billion multiply-adds a second.")
 
 
-def compare_replays(folder: Path, sizes: tuple[int, ...]) -> None:
+def compare_replays(folder: Path) -> None:
     harness.heading(
         "N", "samples", "`simulate`, s", "SciPy, s", "times SciPy", "largest difference"
     )
-    for modes in sizes:
-        protocol = jc.load(folder / f"{modes}.npz")
-        ours = harness.best_time(lambda protocol=protocol: jc.simulate(protocol), 4)
-        theirs = harness.best_time(partial(by_scipy, protocol))
+    for modes in (4, 8, 16, 32, 64):
+        protocol = jc.load(designed(folder, modes))
+        rivals = {solve: timer_of(partial(solve, protocol)) for solve in (jc.simulate, by_scipy)}
+        ours, theirs = take_turns(rivals, 5).values()
         difference = np.abs(jc.simulate(protocol).transfer - by_scipy(protocol)).max()
-        facts = ours, theirs, f"{theirs / ours:.2g}×", f"{difference:.0e}"
+        facts = ours, theirs, times(theirs / ours), f"{difference:.0e}"
         harness.row([modes, f"{len(protocol.pulses.times):,}", *facts])
 
 
+def designed(folder: Path, modes: int) -> Path:
+    if not (path := folder / f"{modes}.npz").exists():
+        jc.save(jc.design(jc.unitaries.haar(modes)), path)
+    return path
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:.{2 if ratio < 2 else 1}f}×"
+
+
 def main() -> None:
-    harness.keep_to_one_core()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["sweeps", "replays"])
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    options, cores = parser.parse_args(), os.sched_getaffinity(0)
     jax.config.update("jax_enable_x64", True)
-    if sys.argv[1:]:  # as the release, in a process of its own
-        print(json.dumps(measure(sys.argv[1], "pulse noise")))
+    if options.serve:
+        serve()
         return
+    harness.keep_to_one_core()
     print(harness.describe_machine())
-    with tempfile.TemporaryDirectory() as name, harness.release() as release:
-        folder, sizes = Path(name), (4, 8, 16, 32, 64)
-        for modes in sizes:
-            jc.save(jc.design(jc.unitaries.haar(modes)), folder / f"{modes}.npz")
-        compare_replays(folder, sizes)
-        compare_sweeps(folder, release)
+    with tempfile.TemporaryDirectory() as folder:
+        if options.only != "replays":
+            compare_sweeps(Path(folder), cores)
+        if options.only != "sweeps":
+            compare_replays(Path(folder))
 
 
 if __name__ == "__main__":

@@ -15,13 +15,12 @@ PHOTONS = "--input 1,1,1,1,1,1,0,0 --channel-loss 0.1"
 
 
 def commands(folder: Path) -> None:
-    def run(line: str, cache: str, cores: int | None = None) -> tuple[float, float, str]:
+    def run(line: str, cache: str) -> tuple[float, float, str]:
         arguments = line.replace("FOLDER", str(folder)).split()
         return harness.run_process(
             "-m",
             "jaxcascade",
             *arguments,
-            cores=cores,
             JAX_COMPILATION_CACHE_DIR=str(folder / cache),
         )
 
@@ -49,14 +48,6 @@ def commands(folder: Path) -> None:
         ratios = f"{cold / bare:.1f}×", f"{warm / bare:.1f}×"
         harness.row([name, round(cold, 1), round(warm, 1), *ratios, round(memory)])
     print(f"\nThe ratios are to a bare start of JAX, which last took {bare:.2f} s.")
-
-    # The difference of two sizes leaves out the start, which no second core can shorten.
-    harness.heading("cores", "whole command, 4 million, s", "sampling alone, µs a run")
-    for cores in (1, None):
-        short = f"{study} 1e-3 --bandwidth 1 --samples 1000"
-        start = min(run(short, "cores", cores)[0] for _ in range(3))
-        whole = min(run(f"{short[:-4]}4000000", "cores", cores)[0] for _ in range(2))
-        harness.row([cores or "all", whole, (whole - start) / 4])
 
 
 def library() -> None:

@@ -57,21 +57,14 @@ def best_time(work: Callable[[], Any], repeats: int = 3) -> float:
     return min(timed(work)[0] for _ in range(repeats))
 
 
-def run_process(
-    *arguments: object, cores: int | None = None, **environment: object
-) -> tuple[float, float, str]:
+def run_process(*arguments: object, **environment: object) -> tuple[float, float, str]:
     """Seconds, peak memory in MB, and output of a fresh Python."""
-
-    def confine() -> None:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-
     start = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         env=os.environ | {name: str(value) for name, value in environment.items()},
         stdout=subprocess.PIPE,
         text=True,
-        preexec_fn=confine if cores else None,
     ) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

@@ -38,7 +38,6 @@ struct Batch {
     auto fluctuation = start<Fluctuations<Z>>(fluctuations, runs);
     auto drift = start<Drifts<Z>>(drifts, runs);
     Couplings<Z> g(nodes);
-    std::vector<Step<T, Lanes<Z>>> rotations(nodes);
     std::vector<Pair<Lanes<Z>>> fields(modes);
     std::vector<Lanes<Z>> green(nodes * modes);
     for (Index k = 0; k < modes; ++k) green[k * modes + k] = broadcast(one<Z>());
@@ -53,12 +52,9 @@ struct Batch {
       if (fluctuation) fluctuation->apply(step, g);
       if (drift) drift->apply(step, g);
       for (Index node = 0; node < nodes; ++node) {
-        rotations[node] = {g[node], steps.damping[step * nodes + node]};
-      }
-      for (Index node = 0; node < nodes; ++node) {
         // Light travels one way, so column k begins at node k, with vacuum.
         if (node < modes) fields[node] = Pair<Lanes<Z>>{};
-        const auto rotation = rotations[node];
+        const Step<T, Lanes<Z>> rotation(g[node], steps.damping[step * nodes + node]);
         for (Index column = 0; column < std::min(node + 1, modes); ++column) {
           rotation.advance(green[node * modes + column], fields[column]);
         }

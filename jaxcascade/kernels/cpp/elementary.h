@@ -5,22 +5,28 @@
 
 constexpr double kPi = 3.14159265358979323846;
 
-// exp(i angle) for |angle| ≤ π/2, by Taylor's series up to the power `order` + 1.
-template <class T, int order>
-Complex<Vector<T>> small_turn(Vector<T> angle) {
-  const Vector<T> square = angle * angle;
-  Vector<T> sine = broadcast<T>(1), cosine = sine;
-#pragma GCC unroll 16
-  for (int n = order; n > 0; n -= 2) {
-    sine = 1 - sine * (square * T(1.0 / (n * (n + 1))));
-    cosine = 1 - cosine * (square * T(1.0 / (n * (n - 1))));
+constexpr double inverse_factorial(int n) { return n ? inverse_factorial(n - 1) / n : 1; }
+
+// The sum of (−x)^k / (power + 2k)! up to the power `last`, by Horner's rule.
+template <class T, int power, int last>
+Vector<T> taylor(Vector<T> x) {
+  constexpr T kCoefficient = inverse_factorial(power);
+  if constexpr (power == last) {
+    return broadcast(kCoefficient);
+  } else {
+    return kCoefficient - x * taylor<T, power + 2, last>(x);
   }
-  return {cosine, angle * sine};
+}
+
+// exp(i angle) for |angle| ≤ π/2.
+template <class T, int order>
+inline Complex<Vector<T>> small_turn(Vector<T> angle) {
+  return {taylor<T, 0, order>(angle * angle), angle * taylor<T, 1, order + 1>(angle * angle)};
 }
 
 // exp(i angle), to the precision of the angle.
 template <class T>
-Complex<Vector<T>> turn(Vector<T> angle) {
+inline Complex<Vector<T>> turn(Vector<T> angle) {
   constexpr bool kSingle = sizeof(T) == 4;
   // Adding this number pushes the fraction out of the mantissa.
   constexpr T kRounding = kSingle ? 0x1.8p23 : 0x1.8p52;

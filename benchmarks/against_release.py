@@ -75,12 +75,11 @@ def timer_for(path: str, kind: str) -> Timer:
 def worker(cores: set[int], **environment: str) -> Iterator[Callable[[Path, str], float]]:
     """`timer_for` in another process, which waits for its turns."""
     with subprocess.Popen(
-        [sys.executable, __file__, "--serve"],
+        [sys.executable, __file__, "--serve", *map(str, cores)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
         env=os.environ | environment,
-        preexec_fn=lambda: os.sched_setaffinity(0, cores),
     ) as process:
 
         def ask(path: Path, kind: str) -> float:
@@ -90,7 +89,8 @@ def worker(cores: set[int], **environment: str) -> Iterator[Callable[[Path, str]
         yield ask
 
 
-def serve() -> None:
+def serve(cores: list[int]) -> None:
+    os.sched_setaffinity(0, cores)
     jc.use_all_cores()
     for line in sys.stdin:
         kind, path = line.strip().split(" ", 1)
@@ -181,11 +181,11 @@ def times(ratio: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["sweeps", "replays"])
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", type=int, nargs="+", help=argparse.SUPPRESS)
     options, cores = parser.parse_args(), os.sched_getaffinity(0)
     jax.config.update("jax_enable_x64", True)
     if options.serve:
-        serve()
+        serve(options.serve)
         return
     harness.keep_to_one_core()
     print(harness.describe_machine())

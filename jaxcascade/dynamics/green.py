@@ -43,12 +43,12 @@ class Grid:
         edges = elapsed(pulses) if self.edges is None else self.edges
         return edges if self.parts == 1 else subdivide(edges, self.parts)
 
-    def steps(self, pulses: Pulses, network: Network) -> wavefront.Steps:
+    def steps(self, pulses: Pulses, network: Network, resonant: bool = False) -> wavefront.Steps:
         if self.edges is None:
             pieces = Pieces.evenly(elapsed(pulses), pulses.couplings, self.parts)
-            return wavefront.discretise(pieces, network)
+            return wavefront.discretise(pieces, network, None, resonant)
         edges = self.on(pulses)
-        return wavefront.discretise(cut(pulses, edges), network, edges)
+        return wavefront.discretise(cut(pulses, edges), network, edges, resonant)
 
 
 def transfer_matrix(
@@ -70,7 +70,12 @@ def transfer_matrix(
     if isinstance(method, Diffrax):
         green = by_diffrax(pulses, network, modes, saves, step_tolerance(method), False).green
     else:
-        green = by_wavefront(pulses, network, modes, saves, fixed_grid(pulses, method)).green
+        resonant = (
+            not checks.is_traced(network.detunings) and not np.asarray(network.detunings).any()
+        )
+        green = by_wavefront(
+            pulses, network, modes, saves, fixed_grid(pulses, method), resonant
+        ).green
     return delivered(green[modes:], network)
 
 
@@ -122,9 +127,14 @@ def by_diffrax(
     return Evolution(end.green, end.history, end.integral if exposure else None)
 
 
-@partial(jax.jit, static_argnames="columns")
+@partial(jax.jit, static_argnames=("columns", "resonant"))
 def by_wavefront(
-    pulses: Pulses, network: Network, columns: int, saves: Float[Array, "saves"], grid: Grid
+    pulses: Pulses,
+    network: Network,
+    columns: int,
+    saves: Float[Array, "saves"],
+    grid: Grid,
+    resonant: bool = False,
 ) -> Evolution:
     duration, saves = elapsed(pulses)[-1], saves - pulses.times[0]
     if len(saves):
@@ -136,7 +146,7 @@ def by_wavefront(
             steps = Grid(edges).steps(pulses, network)
         green, history = wavefront.sweep_with_saves(steps, columns, slots, len(saves))
     else:
-        green = wavefront.sweep(grid.steps(pulses, network), columns)
+        green = wavefront.sweep(grid.steps(pulses, network, resonant), columns)
         history = jnp.zeros((0, *green.shape), green.dtype)
     return Evolution(
         green * wavefront.free_evolution(network, duration)[:, None],

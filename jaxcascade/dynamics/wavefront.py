@@ -44,12 +44,16 @@ def in_own_frame(pieces: Pieces, network: Network) -> Pieces:
     return Pieces(pieces.edges, pieces.couplings * own_frame(network.detunings, pieces.edges))
 
 
-def discretise(pieces: Pieces, network: Network, edges: Array | None = None) -> Steps:
+def discretise(
+    pieces: Pieces, network: Network, edges: Array | None = None, resonant: bool = False
+) -> Steps:
     """One step for each piece, or steps between `edges` with the straight lines that fit best.
 
-    Given NumPy's arrays throughout, it works in NumPy and compiles nothing.
+    Given NumPy's arrays throughout, it works in NumPy and compiles nothing. `resonant` promises
+    that the detunings are constants and zero, which spares a sine and a cosine for each coupling.
     """
-    xp, pieces = pieces.edges.__array_namespace__(), in_own_frame(pieces, network)
+    xp = pieces.edges.__array_namespace__()
+    pieces = pieces if resonant else in_own_frame(pieces, network)
     if edges is None:
         widths, couplings = xp.diff(pieces.edges), pieces.couplings.swapaxes(1, 2)
     else:

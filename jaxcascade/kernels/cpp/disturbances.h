@@ -41,9 +41,11 @@ class Delays {
     Moments operator-(const Moments& b) const { return {area - b.area, first - b.first}; }
   };
 
+  using Indices = decltype(Vector<T>{} < Vector<T>{});
+
   // The piece in which each run is.
   struct Position {
-    Index piece[kLanes<T>];
+    Indices piece;
     Vector<T> time, start, end;
     Lanes<Z> middle, slope;
 
@@ -69,7 +71,12 @@ class Delays {
 
   Delays(const Arrays& arrays, Runs runs, Index nodes)
       : arrays_(arrays), delays_(runs.by_node(arrays.delays, nodes)), from_(nodes), to_(nodes) {
-    for (Index node = 0; node < nodes; ++node) seek(node, arrays.edges[0]);
+    for (Index node = 0; node < nodes; ++node) {
+      const auto delays = reinterpret<std::array<T, kLanes<T>>>(delays_[node]);
+      const auto [least, most] = std::minmax_element(delays.begin(), delays.end());
+      foremost_.push_back(least - delays.begin()), hindmost_.push_back(most - delays.begin());
+      seek(node, arrays.edges[0]);
+    }
   }
 
   void apply(Index step, Couplings<Z>& g) {
@@ -95,22 +102,20 @@ class Delays {
     const T* edges = arrays_.piece_edges;
     Position& to = to_[node];
     to.time = min(max(time - delays_[node], broadcast(edges[0])), broadcast(edges[arrays_.count]));
+    // All lanes count the edges that they pass, from the hindmost run to the foremost.
+    const Index hindmost = from_[node].piece[hindmost_[node]];
+    const T latest = to.time[foremost_[node]];
+    Indices pieces = Indices{} + int(hindmost);
+    for (Index k = hindmost + 1; k < arrays_.count && edges[k] <= latest; ++k) {
+      pieces -= edges[k] <= to.time;  // true is −1
+    }
+    to.piece = pieces;
     for (int k = 0; k < kLanes<T>; ++k) {
-      const Index piece = to.piece[k] = find(to.time[k], from_[node].piece[k]);
+      const Index piece = to.piece[k];
       const Piece& found = arrays_.pieces[node * arrays_.count + piece];
       to.start[k] = edges[piece], to.end[k] = edges[piece + 1];
       set_lane(to.middle, k, found.middle), set_lane(to.slope, k, found.slope);
     }
-  }
-
-  // By strides and then by halves, since a step-by-step search would stop where no one can predict.
-  Index find(T time, Index piece) const {
-    const auto passed = [&](Index k) {
-      return arrays_.piece_edges[std::min(k, arrays_.count - 1)] <= time;
-    };
-    while (piece + 16 < arrays_.count && passed(piece + 16)) piece += 16;
-    for (const int stride : {8, 4, 2, 1}) piece += stride * passed(piece + stride);
-    return std::min(piece, arrays_.count - 1);
   }
 
   Moments<Lanes<Z>> whole_pieces(Index node) const {
@@ -118,7 +123,8 @@ class Delays {
     Moments<Lanes<Z>> sums{};
     for (int k = 0; k < kLanes<T>; ++k) {
       const Index last = to_[node].piece[k];
-      const Piece &low = pieces[std::min(from_[node].piece[k] + 1, last)], &high = pieces[last];
+      const Piece &low = pieces[std::min<Index>(from_[node].piece[k] + 1, last)],
+                  &high = pieces[last];
       const Moments<Z> sum = (high.before - low.before) + (high.rounding - low.rounding);
       set_lane(sums.area, k, sum.area), set_lane(sums.first, k, sum.first);
     }
@@ -127,7 +133,8 @@ class Delays {
 
   const Arrays arrays_;
   const std::vector<Vector<T>> delays_;
-  std::vector<Position> from_, to_;  // [node]
+  std::vector<Position> from_, to_;       // [node]
+  std::vector<int> foremost_, hindmost_;  // [node]: the lanes with the least and the most delay
 };
 
 // Errors of gain and phase.

@@ -21,9 +21,20 @@ class Sweep {
   using State = std::vector<Amplitude>;  // [node][block of columns]
   static constexpr Index kWidth = kLanes<T>;
 
-  // What the gradient needs to know of a step forward.
+  // What the gradient needs to know of a step forward. The fields between the nodes follow from it.
   struct Trace {
-    Pair<Amplitude> field_in, inside;
+    std::vector<Pair<Amplitude>> inside;   // [node][block]
+    std::vector<Pair<Amplitude>> leaving;  // [block]
+  };
+
+  // Over the columns, at one Gauss point: λf + (φc)*, and Re λc.
+  struct Sums {
+    Amplitude exchange;
+    Vector<T> rate;
+    void add(Amplitude c, Amplitude f, Amplitude lambda, Amplitude phi) {
+      exchange = add_overlap(add_overlap(exchange, conj(lambda), f), phi, conj(c));
+      rate += real(lambda * c);
+    }
   };
 
   const Steps<Z> steps_;
@@ -46,8 +57,8 @@ class Sweep {
 
   // From the cotangent of G to those of the couplings and the damping, in JAX's convention.
   //
-  // Undoing a damped step would amplify rounding errors. So the state is kept at every √steps-th
-  // step, and each stretch is run again just before the adjoint passes through it.
+  // Undoing a damped step would amplify rounding errors. So the state is kept at checkpoints, about
+  // √steps of them, and each stretch is run again just before the adjoint passes through it.
   void gradient(const Z* by_green, Pair<Z>* by_couplings, T* by_damping) {
     const Index stretch = 1 + Index(std::sqrt(steps_.count) / 2);
     std::vector<State> checkpoints{identity()};
@@ -59,13 +70,13 @@ class Sweep {
 
     State adjoint(size_);
     for (Index k = 0; k < size_; ++k) adjoint[k] = load(by_green + place(k), columns_left(k));
-    std::vector<Trace> traces(stretch * size_);
+    std::vector<Trace> traces(stretch, {std::vector<Pair<Amplitude>>(size_), fields_});
     for (; !checkpoints.empty(); checkpoints.pop_back()) {
       const Index first = stretch * (checkpoints.size() - 1);
       const Index length = std::min(stretch, steps_.count - first);
-      for (Index k = 0; k < length; ++k) forward(first + k, checkpoints.back(), &traces[k * size_]);
+      for (Index k = 0; k < length; ++k) forward(first + k, checkpoints.back(), &traces[k]);
       for (Index k = length; k-- > 0;) {
-        backward(first + k, adjoint, &traces[k * size_], by_couplings, by_damping);
+        backward(first + k, adjoint, traces[k], by_couplings, by_damping);
       }
     }
   }
@@ -84,44 +95,40 @@ class Sweep {
     return state;
   }
 
-  void forward(Index step, State& state, Trace* traces) {
+  void forward(Index step, State& state, Trace* trace) {
     std::fill(fields_.begin(), fields_.end(), Pair<Amplitude>{});
     for (Index node = 0, at = step * steps_.nodes; node < steps_.nodes; ++node, ++at) {
       const Step<T, Z> rotation(steps_.couplings[at], steps_.damping[at]);
       for (Index block = 0, k = node * blocks_; block < blocks_at(node); ++block, ++k) {
-        const Pair<Amplitude> field_in = fields_[block];
         const Pair<Amplitude> inside = rotation.advance(state[k], fields_[block]);
-        if (traces) traces[k] = {field_in, inside};
+        if (trace) trace->inside[k] = inside;
       }
     }
+    if (trace) trace->leaving = fields_;
   }
 
   // The adjoint λ, with its field φ, takes the same step: against time and the light, and with g*.
   // At each Gauss point the cotangents are −Re λc for the damping, and −λf − (φc)* − g* Re λc.
-  void backward(Index step, State& adjoint, const Trace* traces, Pair<Z>* by_couplings,
-                T* by_damping) {
+  void backward(Index step, State& adjoint, Trace& trace, Pair<Z>* by_couplings, T* by_damping) {
     std::fill(fields_.begin(), fields_.end(), Pair<Amplitude>{});
     for (Index node = steps_.nodes; node-- > 0;) {
       const Index at = step * steps_.nodes + node;
       const Pair<Z> g = steps_.couplings[at];
       const Step<T, Z> rotation({conj(g.late), conj(g.early)}, steps_.damping[at]);
-      Pair<Amplitude> by_g{};
-      Vector<T> by_d{};
-      const auto add = [&](Amplitude& sum, Z g, Amplitude c, Amplitude f, Amplitude lambda,
-                           Amplitude phi) {
-        const Vector<T> shared = real(lambda * c);
-        sum = sum - lambda * f - conj(phi * c) - shared * conj(g);
-        by_d -= shared;
-      };
+      Pair<Sums> sums{};
       for (Index block = 0, k = node * blocks_; block < blocks_at(node); ++block, ++k) {
-        const auto& [f, c] = traces[k];
-        const Pair<Amplitude> phi = fields_[block];
+        const Pair<Amplitude> c = trace.inside[k], phi = fields_[block];
         const Pair<Amplitude> lambda = rotation.advance(adjoint[k], fields_[block]);
-        add(by_g.early, g.early, c.early, f.early, lambda.late, phi.late);
-        add(by_g.late, g.late, c.late, f.late, lambda.early, phi.early);
+        Pair<Amplitude>& f = trace.leaving[block];
+        f = {add_overlap(f.early, T(-1) * g.early, c.early),
+             add_overlap(f.late, T(-1) * g.late, c.late)};
+        sums.early.add(c.early, f.early, lambda.late, phi.late);
+        sums.late.add(c.late, f.late, lambda.early, phi.early);
       }
-      by_couplings[at] = {total<T>(by_g.early), total<T>(by_g.late)};
-      by_damping[at] = total<T>(by_d);
+      const Pair<T> by_rate{-total<T>(sums.early.rate), -total<T>(sums.late.rate)};
+      by_couplings[at] = {by_rate.early * conj(g.early) - total<T>(sums.early.exchange),
+                          by_rate.late * conj(g.late) - total<T>(sums.late.exchange)};
+      by_damping[at] = by_rate.early + by_rate.late;
     }
   }
 };

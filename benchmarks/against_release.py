@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -114,7 +115,7 @@ def by_scipy(protocol: jc.Protocol) -> np.ndarray:
     return solution.y.reshape(start.shape)[protocol.modes :]
 
 
-def peak_timer(folder: Path) -> Timer:
+def peak_timer(folder: Path, cores: set[int]) -> Timer:
     """For one multiply-add, with the instructions of the kernel in use."""
     from jaxcascade.kernels import build, library
 
@@ -126,29 +127,39 @@ def peak_timer(folder: Path) -> Timer:
     subprocess.run([*shlex.split(command), source, "-o", folder / "peak.so"], check=True)
     function = ctypes.CDLL(str(folder / "peak.so")).multiply_adds
     function.restype = ctypes.c_double
-    run = partial(function, ctypes.c_int64(10**7), ctypes.c_double(0.5), (ctypes.c_double * 1)())
-    return timer_of(run, run())
+    run = partial(
+        function, ctypes.c_int64(3 * 10**7), ctypes.c_double(0.5), (ctypes.c_double * 1)()
+    )
+
+    def on_core(core: int) -> float:
+        os.sched_setaffinity(0, {core})
+        return run()
+
+    pool = ThreadPoolExecutor(len(cores))
+    return timer_of(lambda: list(pool.map(on_core, cores)), len(cores) * run())
 
 
 def compare_sweeps(folder: Path, cores: set[int]) -> None:
     columns = "µs a run", "times the release", "share of the peak", "static errors", "with skew"
-    harness.heading("N", *columns, "two cores", "gradient, ms", "times the release")
-    peak, one = peak_timer(folder), os.sched_getaffinity(0)
+    harness.heading("N", *columns, "two cores", "their peak", "gradient, ms", "times the release")
+    one, two = os.sched_getaffinity(0), set(sorted(cores)[-2:])
+    peaks = {"peak": peak_timer(folder, one), "peak of two": peak_timer(folder, two)}
     with (
         harness.release() as release,
         worker(one, PYTHONPATH=str(release)) as old,
-        worker(set(sorted(cores)[-2:])) as on_two,
+        worker(two) as on_two,
     ):
         for modes in (4, 16, 32):
             path = designed(folder, modes)
             timers = {kind: timer_for(str(path), kind) for kind in (*NOISES, "gradient")}
             timers |= {f"old {kind}": partial(old, path, kind) for kind in ("noise", "gradient")}
-            best = take_turns(timers | {"two": partial(on_two, path, "noise"), "peak": peak}, 15)
+            best = take_turns(timers | {"two": partial(on_two, path, "noise")} | peaks, 15)
             # An update is 30 multiply-adds. A's upper triangle stays zero, and does not count.
             work = 30 * plan_for(str(path), "noise").steps * (modes**2 + modes * (modes + 1) / 2)
             each, gradient = best["noise"], best["gradient"]
             study = each * 1e6, times(best["old noise"] / each), f"{work * best['peak'] / each:.0%}"
-            ratios = map(times, (best["static"] / each, best["skew"] / each, each / best["two"]))
+            scaling = each / best["two"], best["peak"] / best["peak of two"]
+            ratios = map(times, (best["static"] / each, best["skew"] / each, *scaling))
             harness.row(
                 [modes, *study, *ratios, gradient * 1e3, times(best["old gradient"] / gradient)]
             )

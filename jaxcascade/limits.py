@@ -22,6 +22,7 @@ DEVICE_BYTES = 2**20
 RATE = 1e4
 COUPLING = 100.0
 DURATION = 1e7
+NARROWEST_BUFFER = 1e-4
 
 
 def require(what: str, size: float, limit: float) -> None:

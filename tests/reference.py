@@ -19,6 +19,44 @@ def dense_m(g, detunings=0.0, decay=0.0, channel_loss=0.0, circulator_loss=0.0, 
     return m
 
 
+def dense_blocks(g, buffer=None, mirror=None, **network):
+    """M of the storage modes and then the buffers, and the field after each node as rows.
+
+    It follows the field down the line, from node to node and through each loss.
+    """
+    nodes, modes = len(g), len(g) // 2
+    size = nodes if buffer is None else 2 * nodes
+
+    def own(name):
+        return np.broadcast_to(network.get(name, 0.0), nodes)
+
+    m, node = np.zeros((size, size), complex), np.arange(nodes)
+    m[node, node] = 1j * own("detunings") + own("decay") / 2
+    on_line, u, sign = node, np.asarray(g, complex), 1
+    if buffer is not None:
+        on_line, u, sign = node + nodes, np.sqrt(np.broadcast_to(buffer, nodes)), -1
+        m[on_line, on_line] = 1j * own("buffer_detunings") + own("buffer_decay") / 2
+        m[node, on_line], m[on_line, node] = -g * u / 2, np.conj(g) * u / 2
+    one_pass = np.sqrt(1 - network.get("circulator_loss", 0.0))
+    field, fields = np.zeros(size, complex), np.zeros((nodes, size), complex)
+    if mirror is not None:
+        phases = np.broadcast_to(mirror, modes)
+        for j, k in itertools.product(range(modes), repeat=2):
+            w = np.exp(1j * phases[max(j, k)]) * np.cos(phases[min(j, k)]) / 2
+            m[on_line[j], on_line[k]] += u[j] * np.conj(u[k]) * w
+        field[on_line[:modes]] = sign * np.cos(phases) * np.conj(u[:modes])
+        fields[modes - 1] = field
+    for j in range(0 if mirror is None else modes, nodes):
+        field = (
+            field * one_pass * (np.sqrt(1 - network.get("channel_loss", 0.0)) if j == modes else 1)
+        )
+        m[on_line[j]] += u[j] * field
+        m[on_line[j], on_line[j]] += abs(u[j]) ** 2 / 2
+        field[on_line[j]] += np.conj(u[j])
+        fields[j] = field = sign * one_pass * field
+    return m, fields
+
+
 def integrate(times, couplings, derivative, start):
     """Solve y' = derivative(g, y) from sample to sample."""
     times, couplings, y = np.asarray(times, float), np.asarray(couplings, complex), start + 0j
@@ -32,12 +70,14 @@ def integrate(times, couplings, derivative, start):
 
 
 def green(times, couplings, **network):
-    nodes = np.shape(couplings)[1]
+    size = np.shape(couplings)[1] * (2 if "buffer" in network else 1)
+    plain = not {"buffer", "mirror"} & network.keys()
 
     def derivative(g, y):
-        return (-dense_m(g, **network) @ y.reshape(nodes, nodes)).ravel()
+        m = dense_m(g, **network) if plain else dense_blocks(g, **network)[0]
+        return (-m @ y.reshape(size, size)).ravel()
 
-    return integrate(times, couplings, derivative, np.eye(nodes).ravel()).reshape(nodes, nodes)
+    return integrate(times, couplings, derivative, np.eye(size).ravel()).reshape(size, size)
 
 
 def fidelity(transfer, target):
@@ -46,11 +86,13 @@ def fidelity(transfer, target):
 
 
 def fields(network):
-    return {name: np.asarray(value, float) for name, value in vars(network).items()}
+    return {
+        name: np.asarray(value, float) for name, value in vars(network).items() if value is not None
+    }
 
 
 def replay(protocol):
     """G_BA and F of a protocol."""
     whole = green(protocol.pulses.times, protocol.pulses.couplings, **fields(protocol.network))
-    transfer = whole[protocol.modes :, : protocol.modes]
+    transfer = whole[protocol.modes : 2 * protocol.modes, : protocol.modes]
     return transfer, fidelity(transfer, np.asarray(protocol.target))

@@ -127,6 +127,10 @@ hardware = _group(
     channel_loss={"type": float, "help": "Chance of losing a photon between the registers."},
     circulator_loss={"type": float, "help": "Chance of losing it in one pass of a circulator."},
     detunings={"type": Numbers(), "help": "One value or one per node: --detunings=d1,...,d2N."},
+    buffer={"type": Numbers(), "help": "Buffer resonators' rate kappa, one value or one per node."},
+    buffer_detunings={"type": Numbers(), "help": "Their detuning, likewise."},
+    buffer_decay={"type": Numbers(), "help": "Their own energy decay rate, likewise."},
+    mirror={"type": Numbers(), "help": "Put A before a mirror, at these phases: one value or N."},
     device={"metavar": "FILE", "help": "A device's TOML file. The flags above override it."},
 )
 

@@ -16,8 +16,9 @@ from tqdm import tqdm
 
 from ..kernels import library
 from ..kernels.variants import fastest
+from ..model.blocks import backwards, chain_of
 from ..model.fidelity import abs2
-from ..model.network import Network
+from ..model.network import Network, mode_decay
 from ..programs import program
 from .grids import padded
 from .pieces import Pieces, with_saves
@@ -53,11 +54,14 @@ class Exposure(Integrand):
 
 
 class State(NamedTuple):
-    """G without channel and circulator loss, the integral, and G at the save times."""
+    """G without channel and circulator loss, the integral, and G at the save times.
 
-    green: Complex[Array, "nodes columns"]
+    The rows are those of the 2N storage modes, and then of any buffers.
+    """
+
+    green: Complex[Array, "rows columns"]
     integral: Float[Array, "..."]  # empty without an integrand
-    history: Complex[Array, "saves nodes columns"]
+    history: Complex[Array, "saves rows columns"]
 
 
 def evolve(
@@ -67,12 +71,17 @@ def evolve(
     tolerance: float,
     saves: int = 0,
     integrand: Integrand | None = None,
+    reverse: bool = False,
 ) -> State:
-    """Integrate the first `columns` columns of the Green's function. Call under `jit`."""
-    start = jnp.eye(intervals.couplings.shape[-1], columns, dtype=complex)
+    """Integrate the first `columns` columns of the Green's function. Call under `jit`.
+
+    With `reverse`, the light passes the network from BN to A1, and everything is in that order.
+    """
+    start = jnp.eye(len(mode_decay(network)), columns, dtype=complex)
     integral = jnp.zeros_like(integrand(start)) if integrand else jnp.zeros(0)
     state = State(start, integral, jnp.zeros((saves, *start.shape), start.dtype))
-    return State(*_advance(state, intervals, network, integrand, tolerance=tolerance))
+    end = _advance(state, intervals, network, integrand, tolerance=tolerance, reverse=reverse)
+    return State(*end)
 
 
 def evolve_in_blocks(
@@ -83,15 +92,16 @@ def evolve_in_blocks(
     One compiled program serves any number of samples, and Ctrl-C is heard on the way.
     """
     real, complex_ = (jax.dtypes.canonicalize_dtype(kind) for kind in (float, complex))
-    integrand = Exposure() if np.asarray(network.decay).any() else None
-    green: Any = np.eye(intervals.couplings.shape[-1], columns, dtype=complex_)
+    integrand = Exposure() if np.asarray(mode_decay(network)).any() else None
+    green: Any = np.eye(len(mode_decay(network)), columns, dtype=complex_)
     integral: Any = np.zeros(green.shape if integrand else 0, real)
     history: Any = np.zeros((saves, *green.shape), complex_)
     scratch: Any = np.zeros((_BLOCK if saves else 0, *green.shape), complex_)
     place: Any = np.arange(_BLOCK, dtype=np.int32)
     used = np.flatnonzero((intervals.widths > 0) | (intervals.slots < saves))
     bar.total = len(used)
-    library.mention_slow_path(100 * len(used) * green.size)  # a step here costs a hundred updates
+    if network.is_plain:
+        library.mention_slow_path(100 * len(used) * green.size)  # a step costs a hundred updates
     for chosen in np.split(used, range(_BLOCK, len(used), _BLOCK)):
         # Past the end, the last interval repeats with no width.
         widths, couplings, slots = (field[padded(chosen, _BLOCK)] for field in intervals)
@@ -107,12 +117,18 @@ def evolve_in_blocks(
     return State(green, integral, history)
 
 
-@program("tolerance")
+@program("tolerance", "reverse")
 def _advance(
-    state: State, intervals: Intervals, network: Network, integrand: Any, *, tolerance: float
+    state: State,
+    intervals: Intervals,
+    network: Network,
+    integrand: Any,
+    *,
+    tolerance: float,
+    reverse: bool = False,
 ) -> tuple[Array, ...]:
-    scan = partial(_scan, tolerance=tolerance)
-    known_to_kernel = integrand is None or isinstance(integrand, Exposure)
+    scan = partial(_scan, tolerance=tolerance, reverse=reverse)
+    known_to_kernel = network.is_plain and (integrand is None or isinstance(integrand, Exposure))
     end = fastest(
         partial(scan, for_gradient=True),
         *(state, intervals, network, integrand),
@@ -124,13 +140,24 @@ def _advance(
 
 
 def _scan(
-    state: State, intervals: Intervals, network: Network, integrand: Any, **settings: Any
+    state: State,
+    intervals: Intervals,
+    network: Network,
+    integrand: Any,
+    reverse: bool,
+    **settings: Any,
 ) -> State:
-    from .interval import cross  # imports diffrax, which a stored program does without
+    from .interval import Nodes, cross  # imports diffrax, which a stored program does without
+
+    nodes = Nodes(network.detunings, network.decay, None if network.is_plain else chain_of(network))
+    if reverse:
+        nodes = Nodes(
+            nodes.detunings[::-1], nodes.decay[::-1], nodes.chain and backwards(nodes.chain)
+        )
 
     @jax.checkpoint
     def crossed(re: Array, im: Array, width: Array, couplings: Array) -> tuple[Array, ...]:
-        return cross(re, im, width, couplings, network, integrand, **settings)
+        return cross(re, im, width, couplings, nodes, integrand, **settings)
 
     def step(carry: Any, interval: Intervals) -> tuple[Any, None]:
         re, im, integral, history = carry

@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.fidelity import abs2, fidelity
-from ..model.network import Network, transmission
+from ..model.network import Network, has_circulator, mode_decay, transmission
 
 
 class ErrorBudget(eqx.Module):
     """The parts of 1 − F, which add up to it.
 
-    The first five are the fates of a photon that misses register B, averaged over input modes.
-    `wrong_mixing` is the rest: the photon arrives, but in the wrong state.
+    `wrong_mixing` is a photon that arrives, but in the wrong state. The others are the fates of a
+    photon that misses register B, averaged over input modes. `left_in_buffers` is None, and is not
+    listed, on a network without buffers.
     """
 
     left_in_a: Float[Array, ""]
@@ -25,14 +26,18 @@ class ErrorBudget(eqx.Module):
     channel: Float[Array, ""]
     circulators: Float[Array, ""]
     wrong_mixing: Float[Array, ""]
+    left_in_buffers: Float[Array, ""] | None = None
 
     def as_dict(self) -> dict[str, float]:
-        return {name: float(getattr(self, name)) for name in self.__dataclass_fields__}
+        return {name: float(getattr(self, name)) for name in self._names()}
 
     def labels(self) -> list[str]:
         """The names of the parts, in words."""
-        words = (name.replace("_", " ") for name in self.__dataclass_fields__)
+        words = (name.replace("_", " ") for name in self._names())
         return [re.sub(r"\b[ab]$", lambda register: register[0].upper(), name) for name in words]
+
+    def _names(self) -> list[str]:
+        return [name for name in self.__dataclass_fields__ if getattr(self, name) is not None]
 
     def __repr__(self) -> str:
         parts = ", ".join(f"{name}={part:.3g}" for name, part in self.as_dict().items())
@@ -40,34 +45,39 @@ class ErrorBudget(eqx.Module):
 
 
 def error_budget(
-    green: Complex[Array, "nodes modes"],
-    exposure: Float[Array, "nodes modes"],
+    green: Complex[Array, "rows modes"],
+    exposure: Float[Array, "rows modes"],
     network: Network,
     target: Complex[Array, "modes modes"],
 ) -> ErrorBudget:
     """The budget, from G and ∫|G|² dt without channel and circulator loss."""
-    nodes, modes = green.shape
+    modes, nodes = len(target), 2 * len(target)
     amplitude = transmission(network, modes)[:, :modes]
     survival = amplitude**2
-    held, decayed = abs2(green), network.decay[:, None] * exposure
+    stored, *buffered = abs2(green).reshape(-1, nodes, modes)
+    held = sum(buffered, stored)
+    decayed = (mode_decay(network)[:, None] * exposure).reshape(-1, nodes, modes).sum(axis=0)
     # What leaves a node is what came in, less what it holds and what decayed in it.
     sent = survival * _not_negative(jnp.cumsum(jnp.eye(nodes, modes) - held - decayed, axis=0))
 
     def per_photon(shares: Array) -> Array:
         return shares.sum() / modes
 
-    one_pass = 1 - network.circulator_loss
+    present = has_circulator(network, modes)[:, None]
+    leaving = sent * (1 - network.circulator_loss * present)
     # After a node comes its circulator, after AN the channel too, then the next circulator.
     onward = jnp.where(np.arange(nodes - 1) == modes - 1, 1 - network.channel_loss, 1)[:, None]
-    at_circulators = per_photon(sent) + per_photon(sent[:-1] * one_pass * onward)
-    arrived = per_photon((survival * held)[modes:])
+    at_circulators = per_photon(present * sent) + per_photon(present[1:] * leaving[:-1] * onward)
+    arrived = per_photon((survival * stored)[modes:])
+    transfer = amplitude[modes:] * green[modes:nodes]
     return ErrorBudget(
-        left_in_a=per_photon((survival * held)[:modes]),
-        passed_beyond_b=one_pass * per_photon(sent[-1]),
+        left_in_a=per_photon((survival * stored)[:modes]),
+        passed_beyond_b=per_photon(leaving[-1]),
         decay=per_photon(survival * decayed),
-        channel=network.channel_loss * one_pass * per_photon(sent[modes - 1]),
+        channel=network.channel_loss * per_photon(leaving[modes - 1]),
         circulators=network.circulator_loss * at_circulators,
-        wrong_mixing=_not_negative(arrived - fidelity((amplitude * green)[modes:], target)),
+        wrong_mixing=_not_negative(arrived - fidelity(transfer, target)),
+        left_in_buffers=per_photon(survival * buffered[0]) if buffered else None,
     )
 
 

@@ -15,17 +15,21 @@ from ..errors import InputError
 from ..model.network import Network, NetworkLike, as_network, transmission
 from ..model.pulses import Pulses
 from . import adaptive, wavefront
+from .block_wavefront import Blocks, sweep_blocks
 from .grids import mention_rounding
 from .methods import Diffrax, Method, Wavefront, as_method, step_tolerance
 from .pieces import Pieces, merge, subdivide, with_saves
 
 
 class Evolution(NamedTuple):
-    """G at the end and at the save times, without `transmission`; ∫|G|² dt where known."""
+    """G at the end and at the save times, without `transmission`; ∫|G|² dt where known.
 
-    green: Complex[Array, "nodes columns"]
-    history: Complex[Array, "saves nodes columns"]
-    exposure: Float[Array, "nodes columns"] | None = None
+    The rows are those of the 2N storage modes, and then of any buffers.
+    """
+
+    green: Complex[Array, "rows columns"]
+    history: Complex[Array, "saves rows columns"]
+    exposure: Float[Array, "rows columns"] | None = None
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["edges"], meta_fields=["parts"])
@@ -76,7 +80,7 @@ def transfer_matrix(
         green = by_wavefront(
             pulses, network, modes, saves, fixed_grid(pulses, method), resonant
         ).green
-    return delivered(green[modes:], network)
+    return delivered(green[modes : 2 * modes], network)
 
 
 def delivered(
@@ -127,6 +131,15 @@ def by_diffrax(
     return Evolution(end.green, end.history, end.integral if exposure else None)
 
 
+def swept(
+    steps: wavefront.Steps, network: Network, edges: Float[Array, "steps+1"], columns: int
+) -> Complex[Array, "rows columns"]:
+    """`wavefront.sweep` on any hardware."""
+    if (blocks := Blocks.on(network, edges)) is None:
+        return wavefront.sweep(steps, columns)
+    return sweep_blocks(steps, blocks, columns)[0]
+
+
 @partial(jax.jit, static_argnames=("columns", "resonant"))
 def by_wavefront(
     pulses: Pulses,
@@ -144,9 +157,12 @@ def by_wavefront(
             steps = wavefront.discretise(pieces, network)
         else:
             steps = Grid(edges).steps(pulses, network)
-        green, history = wavefront.sweep_with_saves(steps, columns, slots, len(saves))
+        if (blocks := Blocks.on(network, edges)) is None:
+            green, history = wavefront.sweep_with_saves(steps, columns, slots, len(saves))
+        else:
+            green, history = sweep_blocks(steps, blocks, columns, slots, len(saves))
     else:
-        green = wavefront.sweep(grid.steps(pulses, network, resonant), columns)
+        green = swept(grid.steps(pulses, network, resonant), network, grid.on(pulses), columns)
         history = jnp.zeros((0, *green.shape), green.dtype)
     return Evolution(
         green * wavefront.free_evolution(network, duration)[:, None],

@@ -1,6 +1,7 @@
 """Time grids for the wavefront."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from .. import checks, limits
 from ..errors import notify
-from ..model.network import Network
+from ..model.network import Network, mode_decay
 from ..model.pulses import Pulses, on_host
 
 
@@ -38,13 +39,29 @@ def padded_pulses(pulses: Pulses) -> Pulses:
 def pace(pulses: Pulses, network: Network) -> Float[np.ndarray, "intervals"]:
     """How fast things change between samples: the inverse of the longest sensible step."""
     times, couplings = on_host(pulses)
-    detunings, decay = np.asarray(network.detunings), np.asarray(network.decay)
+    detunings, decay = np.asarray(network.detunings), np.asarray(mode_decay(network))
     height = np.maximum(np.abs(couplings[1:]), np.abs(couplings[:-1]))
     middle = (couplings[1:] + couplings[:-1]) / 2
     # In a node's own frame, a pulse on the matching carrier stands still.
     slew = np.abs(np.diff(couplings, axis=0) / np.diff(times)[:, None] + 1j * detunings * middle)
     turning = np.minimum(np.abs(detunings), slew / (height + 1e-3))
-    return (height**2 + np.sqrt(slew) + turning).max(axis=1) + np.ptp(decay) / 2
+    own = (height**2 + np.sqrt(slew) + turning).max(axis=1) + np.ptp(decay) / 2
+    return own + _pace_of_blocks(height, network)
+
+
+def _pace_of_blocks(height: Float[np.ndarray, "intervals nodes"], network: Network) -> Any:
+    pace, modes = 0.0, height.shape[1] // 2
+    if network.buffer is not None:
+        # Light rings on in buffers while pulses are off. A wide buffer only follows its mode.
+        widths, detunings = np.asarray(network.buffer), np.asarray(network.buffer_detunings)
+        pace += np.minimum(widths / 2, 1).max() + np.abs(detunings).max()
+    if network.mirror is not None and modes > 1:
+        # The emitters decay together, or swap with those sums of their buffers that cannot decay.
+        emitters = height[:, :modes]
+        if network.buffer is None:
+            return (emitters**2).sum(axis=1) / 2
+        return pace + (emitters * np.sqrt(widths[:modes])).max(axis=1) / 2
+    return pace
 
 
 def mention_rounding(pulses: Pulses, network: Network, on_grid: bool = True) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..kernels import library
+from ..model.blocks import Block, Chain, per_mode, per_stretch, times
 from ..model.fidelity import abs2
-from ..model.network import Network
 from .pieces import late_share
 from .planar import Planar
 from .wavefront import turned
@@ -22,15 +22,21 @@ from .wavefront import turned
 Parts = tuple[Array, Array, Array]
 
 
+class Nodes(NamedTuple):
+    detunings: Float[Array, "nodes"]
+    decay: Float[Array, "nodes"]
+    chain: Chain | None  # None for the paper's nodes, which have their closed form
+
+
 class _Interval(NamedTuple):
     width: Float[Array, ""]
     couplings: Planar  # at the two Gauss points
-    network: Network
+    nodes: Nodes
     integrand: Any
 
     def at(self, fraction: Float[Array, "*k"]) -> Complex[Array, "*k nodes"]:
         (early, late), fraction = self.couplings.join(), fraction[..., None]
-        frame = turned(self.network.detunings * self.width * fraction).join()
+        frame = turned(self.nodes.detunings * self.width * fraction).join()
         return (early + late_share(fraction) * (late - early)) * frame
 
     def integrated(self, green: Array) -> Array:
@@ -38,19 +44,19 @@ class _Interval(NamedTuple):
 
 
 def cross(
-    re: Float[Array, "nodes columns"],
-    im: Float[Array, "nodes columns"],
+    re: Float[Array, "rows columns"],
+    im: Float[Array, "rows columns"],
     width: Float[Array, ""],
     couplings: Complex[Array, "2 nodes"],
-    network: Network,
+    nodes: Nodes,
     integrand: Any,
     tolerance: float,
     for_gradient: bool = False,
     compiled: bool = False,
 ) -> Parts:
     """G after the interval, and the integral over it; NaN if the solver fails."""
-    interval = _Interval(width, Planar.of(couplings), network, integrand)
-    fewest = jax.lax.stop_gradient(_fewest_steps(width, couplings, network, for_gradient))
+    interval = _Interval(width, Planar.of(couplings), nodes, integrand)
+    fewest = jax.lax.stop_gradient(_fewest_steps(width, couplings, nodes, for_gradient))
     checkpointed = diffrax.RecursiveCheckpointAdjoint(checkpoints=16)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_derivative),  # type: ignore[arg-type]
@@ -74,29 +80,61 @@ def cross(
     )
     re, im, integral = (part[0] for part in solution.ys)
     failure = jnp.where(solution.result == diffrax.RESULTS.successful, 0, jnp.nan)
-    green = Planar(re, im) * turned(failure - network.detunings[:, None] * width)
+    frames = jnp.pad(nodes.detunings, (0, len(re) - len(nodes.detunings)))  # buffers have none
+    green = Planar(re, im) * turned(failure - frames[:, None] * width)
     return green.re, green.im, integral  # type: ignore[return-value]
 
 
-def _fewest_steps(width: Array, couplings: Array, network: Network, for_gradient: bool) -> Array:
+def _fewest_steps(width: Array, couplings: Array, nodes: Nodes, for_gradient: bool) -> Array:
     """No step may span so many turns that its error estimate could pass by luck.
 
     An idle node only turns, which its own frame takes care of. But its derivatives do not rest,
     and the error control sees none of them, so for a gradient the steps must be short enough as
     they stand.
     """
-    rates = 2 * abs2(couplings).max(axis=0) + jnp.abs(network.detunings) + network.decay
+    rates = 2 * abs2(couplings).max(axis=0) + jnp.abs(nodes.detunings) + nodes.decay
     idle = jnp.all(couplings == 0, axis=None if for_gradient else 0)
-    return width * jnp.where(idle, network.decay, rates).max() * (2 if for_gradient else 0.5)
+    fewest = jnp.where(idle, nodes.decay, rates).max() * (2 if for_gradient else 0.5)
+    if nodes.chain is not None:
+        # A block's own rates never rest. Most of them only damp, so staying stable is enough.
+        blocks = _blocks(couplings.T, nodes)
+        norms = [jnp.abs(block.generator).sum(axis=1).max() for block in blocks]
+        fewest = jnp.maximum(fewest, jnp.stack(norms).max() * (1 if for_gradient else 0.4))
+    return width * fewest
 
 
 def _derivative(fraction: Float[Array, ""], state: Parts, interval: _Interval) -> Parts:
-    """dc/dt = −γc/2 − g (cumsum(g* c) − g* c/2)."""
     g, c = interval.at(fraction)[:, None], jax.lax.complex(*state[:2])
-    emitted = jnp.conj(g) * c
-    change = -interval.network.decay[:, None] / 2 * c - g * (jnp.cumsum(emitted, 0) - emitted / 2)
+    change = (_of_plain_nodes if interval.nodes.chain is None else _of_blocks)(g, c, interval.nodes)
     width = interval.width
     return width * change.real, width * change.imag, width * interval.integrated(c)
+
+
+def _of_plain_nodes(g: Array, c: Array, nodes: Nodes) -> Complex[Array, "nodes columns"]:
+    """dc/dt = −γc/2 − g (cumsum(g* c) − g* c/2)."""
+    emitted = jnp.conj(g) * c
+    return -nodes.decay[:, None] / 2 * c - g * (jnp.cumsum(emitted, 0) - emitted / 2)
+
+
+def _of_blocks(g: Array, green: Array, nodes: Nodes) -> Complex[Array, "rows columns"]:
+    """dx/dt = −M x − ℓ f_in, where f_in adds up ℓ† x of the blocks before."""
+    assert nodes.chain is not None
+    changes, field = [], jnp.zeros_like(green[:1])
+    for (generator, port), x in zip(
+        _blocks(g, nodes), per_stretch(nodes.chain, green), strict=True
+    ):
+        emitted = jnp.sum(port.conj() * x, axis=0)
+        field = field[-1] + jnp.cumsum(emitted, axis=0)
+        changes.append(-times(generator, x) - port * (field - emitted))
+    return per_mode(nodes.chain, changes)
+
+
+def _blocks(couplings: Complex[Array, "nodes k"], nodes: Nodes) -> list[Block]:
+    assert nodes.chain is not None
+    tables = (per_stretch(nodes.chain, x) for x in (couplings, nodes.decay[:, None] / 2))
+    return [
+        stretch.at(g, damping) for stretch, g, damping in zip(nodes.chain, *tables, strict=True)
+    ]
 
 
 def _largest(errors: Parts) -> Float[Array, ""]:
@@ -127,7 +165,5 @@ class _CompiledTsit5(diffrax.AbstractAdaptiveSolver):
         weights = np.stack([np.pad(row, (0, tableau.num_stages - len(row))) for row in rows])
         couplings = args.at(t0 + (t1 - t0) * jnp.asarray(np.r_[0, tableau.c]))
         scaled = args.width * (t1 - t0) * jnp.asarray(weights)
-        y1, error = library.call(
-            "runge_kutta", (y0, y0), couplings, args.network.decay, scaled, *y0
-        )
+        y1, error = library.call("runge_kutta", (y0, y0), couplings, args.nodes.decay, scaled, *y0)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -83,7 +83,8 @@ def evolution(
     if shared is None:
         return _solved(pulses, network, columns, saves, tolerance, progress)
     sizes = np.array([*pulses.couplings.shape, columns, tolerance])
-    data = checks.fingerprint(sizes, pulses, network.detunings, network.decay, saves)
+    solved_for = network.replace(channel_loss=0, circulator_loss=0, max_coupling=1)
+    data = checks.fingerprint(sizes, pulses, solved_for, saves)
     key = data, library.in_use(), placement.current()  # `check` compares kernels and devices
     if key not in shared.recent:
         shared.recent = dict(list(shared.recent.items())[1 - _REMEMBERED :])

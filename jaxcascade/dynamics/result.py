@@ -3,13 +3,15 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
+from ..model.blocks import dense_generator, line_ports, line_signs
 from ..model.fidelity import abs2, fidelity
-from ..model.network import Network, amplitude_after, node_names, transmission
+from ..model.network import Network, amplitude_after, has_circulator, node_names, transmission
 from ..model.protocol import Protocol, required
 from ..programs import program
 from .budget import ErrorBudget, error_budget
@@ -23,7 +25,8 @@ class Simulation(eqx.Module):
 
     Attributes:
         protocol: what was simulated.
-        green: G at the last sample: its first N columns, or all 2N with `full=True`.
+        green: G of the storage modes at the last sample: its first N columns, or all 2N with
+            `full=True`.
         transfer: G_BA, the block of `green` from register A to register B.
         times: the save times.
         history: `green` at the save times.
@@ -39,6 +42,7 @@ class Simulation(eqx.Module):
     error_estimate: Float[Array, ""] | None
     steps: int | None
     _for_budget: tuple[Array, Array] | None  # G and ∫|G|² dt, without the losses in the line
+    _buffers: Complex[Array, "saves nodes columns"] | None = None  # as `history`, up to the end
 
     @property
     def fidelity(self) -> Float[Array, ""]:
@@ -59,10 +63,10 @@ class Simulation(eqx.Module):
         return fidelity(self._saved()[:, modes:], required(self.protocol.target))
 
     def populations(self, state: int | ArrayLike | None = None) -> Float[Array, "saves nodes"]:
-        """The chance of finding the photon in each node; by default averaged over input modes."""
+        """The photon's chance to be in each storage mode; by default averaged over input modes."""
         if state is None:
             return abs2(self._saved()).mean(axis=-1)
-        return abs2(self._amplitudes(state))
+        return abs2(self._amplitudes(state, self._saved()))
 
     def out_field(
         self, state: int | ArrayLike, after: int | str | None = None
@@ -78,24 +82,47 @@ class Simulation(eqx.Module):
                 raise InputError(f"no node is called {after!r}: they run from A1 to {names[-1]}")
             after = names.index(after)
         node = checks.whole("after", modes - 1 if after is None else after, 0, 2 * modes - 1)
-        emitted = jnp.conj(self.protocol.pulses(self.times)) * self._amplitudes(state)
-        reaching = transmission(network, modes)[node] * amplitude_after(network.circulator_loss)
+        if network.mirror is not None and node < modes - 1:
+            raise InputError(
+                f"before a mirror, light runs both ways past {names[node]}; "
+                f"ask for the field after A{modes} or a node of B"
+            )
+        amplitudes = self._amplitudes(state, self._saved())
+        if network.buffer is None:
+            emitted = jnp.conj(self.protocol.pulses(self.times)) * amplitudes
+        else:
+            emitted = -line_signs(network)[node] * jnp.sqrt(network.buffer) * self._ringing(state)
+        way_out = amplitude_after(network.circulator_loss * has_circulator(network, modes)[node])
+        reaching = transmission(network, modes)[node] * line_ports(network) * way_out
         return jnp.sum(reaching * emitted, axis=-1)
+
+    def _ringing(self, state: int | ArrayLike) -> Complex[Array, "saves nodes"]:
+        """The amplitudes in the buffers, which go on passing light along after the last sample."""
+        assert self._buffers is not None
+        modes, network = self.protocol.modes, self.protocol.network
+        amplitudes = self._amplitudes(state, self._buffers[..., :modes])
+        overtime = jnp.maximum(self.times - self.protocol.pulses.times[-1], 0)
+        if not checks.is_traced(overtime) and not np.asarray(overtime).any():
+            return amplitudes
+        idle = dense_generator(network, np.zeros(2 * modes))[2 * modes :, 2 * modes :]
+        generator = idle * transmission(network, modes)
+        onward = jax.scipy.linalg.expm(-generator * overtime[:, None, None], max_squarings=48)
+        return jnp.sum(onward * amplitudes[:, None], axis=-1)
 
     def _saved(self) -> Complex[Array, "saves nodes modes"]:
         if not len(self.times):
             raise InputError("nothing was saved along the way: pass times=… to simulate")
         return self.history[..., : self.protocol.modes]
 
-    def _amplitudes(self, state: int | ArrayLike) -> Complex[Array, "saves nodes"]:
+    def _amplitudes(self, state: int | ArrayLike, saved: Array) -> Complex[Array, "saves nodes"]:
         modes = self.protocol.modes
         state = state if checks.is_traced(state) else checks.plain(state)
         if isinstance(state, int):
-            return self._saved()[..., checks.whole("state", state, 0, modes - 1)]
+            return saved[..., checks.whole("state", state, 0, modes - 1)]
         vector = checks.as_array(state, complex)
         if vector.shape != (modes,):
             raise InputError(f"state needs N = {modes} amplitudes, got shape {vector.shape}")
-        return jnp.sum(self._saved() * vector, axis=-1)
+        return jnp.sum(saved * vector, axis=-1)
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or self.transfer.ndim > 2:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks, limits, placement
 from ..errors import InputError, notify
-from ..model.network import Network, NetworkLike, transmission
+from ..model.network import Network, NetworkLike, mode_decay, transmission
 from ..model.protocol import Protocol, Report, as_protocol
 from ..model.pulses import Pulses, on_host
 from ..programs import program
@@ -69,9 +69,9 @@ def simulate(
             solve = by_diffrax if traced else partial(replays.evolution, progress=progress)
             evolution = solve(pulses, network, columns, saves, tolerance)
         end = (pulses.times if traced else np.asarray(pulses.times))[-1]
-        green, transfer, history = _with_losses(evolution[:2], network, saves, end)
+        green, transfer, history, *buffers = _with_losses(evolution[:2], network, saves, end)
     bare = None if evolution.exposure is None else (evolution.green, evolution.exposure)
-    return Simulation(protocol, green, transfer, saves, history, error, steps, bare)
+    return Simulation(protocol, green, transfer, saves, history, error, steps, bare, *buffers)
 
 
 @replays.shared_replays()
@@ -83,7 +83,7 @@ def replay(pulses: Pulses, target: Any, network: Network, progress: bool = False
         run = simulate(pulses, target, network=network, times=times, progress=progress)
         return float(run.fidelity)
 
-    lossy, decay = fidelity_on(network), np.asarray(network.decay, float)
+    lossy, decay = fidelity_on(network), np.asarray(mode_decay(network), float)
     # A decay that all modes share factors out. If it is weak, so that undoing it costs no digits,
     # the same solve gives both fidelities.
     exponent = decay.max() * float(pulses.duration)
@@ -98,6 +98,9 @@ def require_tractable(pulses: Pulses, network: Network) -> None:
     times, couplings = on_host(pulses)
     height = np.maximum(np.abs(couplings[1:]), np.abs(couplings[:-1]))
     rates = height**2 + (height > 0) * np.abs(network.detunings) + np.asarray(network.decay)
+    if network.buffer is not None:
+        own = network.buffer, network.buffer_detunings, network.buffer_decay
+        rates = rates + np.abs(np.asarray(own)).sum(axis=0) / 4
     work = np.diff(times) @ rates.max(axis=1)
     if work > limits.STEPS:
         raise InputError(
@@ -165,16 +168,19 @@ def _with_error(
     green, history, _ = by_wavefront(pulses, network, columns, saves, grid)
     fine = by_wavefront(pulses, network, columns, saves[:0], Grid(grid.edges, 2 * grid.parts))
     # At fourth order, halving the steps removes 15/16 of the error.
-    return green, history, jnp.abs(jax.lax.stop_gradient(green - fine.green)).max() * 16 / 15
+    change = jax.lax.stop_gradient(green - fine.green)[: 2 * pulses.modes]
+    return green, history, jnp.abs(change).max() * 16 / 15
 
 
 @program()
 def _with_losses(
     greens: tuple[Array, Array], network: Network, saves: Array, end: Array
 ) -> tuple[Array, ...]:
+    """G, G_BA and the history of G, followed by that of any buffers."""
     (green, history), modes = greens, len(network.decay) // 2
+    history, *buffers = jnp.split(history, len(green) // (2 * modes), axis=1)
     surviving = transmission(network, modes)[:, : green.shape[1]]
     overtime = jnp.maximum(saves - end, 0)[:, None]
     afterwards = jnp.exp(-(1j * network.detunings + network.decay / 2) * overtime)
-    green = surviving * green
-    return green, green[modes:, :modes], surviving * afterwards[..., None] * history
+    green, history = surviving * green[: 2 * modes], surviving * afterwards[..., None] * history
+    return green, green[modes:, :modes], history, *(surviving * one for one in buffers)

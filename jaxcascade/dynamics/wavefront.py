@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
 
 from ..kernels import library
 from ..kernels.variants import fastest
-from ..model.network import Network
+from ..model.network import Network, mode_decay, mode_detunings
 from .moments import Moments
 from .pieces import Pieces, gauss_times
 from .planar import Planar
@@ -61,15 +61,16 @@ def discretise(
         lines = Moments.of(pieces).lines(edges[None, :-1], edges[None, 1:], widths)
         couplings = xp.stack(lines, axis=-1).swapaxes(0, 1)
     # The decay that all nodes share is left to `free_evolution`, where it is exact.
-    damping = widths[:, None] / 4 * (network.decay - network.decay.min())
+    damping = widths[:, None] / 4 * (network.decay - mode_decay(network).min())
     # An empty step gets a width too small to matter, so that the slope by its width survives.
     weights = bin_weight(widths + jnp.finfo(widths.dtype).eps ** 2)
     return Steps(couplings * weights[:, None, None], damping)
 
 
-def free_evolution(network: Network, elapsed: Float[Array, "*t"]) -> Complex[Array, "*t nodes"]:
+def free_evolution(network: Network, elapsed: Float[Array, "*t"]) -> Complex[Array, "*t rows"]:
     """The factor on each row of G that `sweep` leaves out: detuning, and the shared decay."""
-    return jnp.exp(-(1j * network.detunings + network.decay.min() / 2) * elapsed[..., None])
+    rates = 1j * mode_detunings(network) + mode_decay(network).min() / 2
+    return jnp.exp(-rates * elapsed[..., None])
 
 
 def bin_weight(widths: Float[Array, "steps"]) -> Float[Array, "steps"]:

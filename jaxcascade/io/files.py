@@ -15,9 +15,10 @@ from .columns import header, read_columns, write_columns
 from .text import decode
 from .waveforms import Waveforms
 
-_VERSION = 1
+_VERSION = 2
 _PARTS = ("re", "im")
 _NETWORK = ("detunings", "decay", "channel_loss", "circulator_loss", "max_coupling")
+_SINCE_VERSION_2 = ("buffer", "buffer_detunings", "buffer_decay", "mirror")  # each may be absent
 _REPORT = ("fidelity", "lossless_fidelity", "parameters", "validation", "shortfall")
 _CSV_NOTES = (
     "jaxcascade pulses. Time in 1/gamma_max and couplings in sqrt(gamma_max).",
@@ -34,13 +35,15 @@ def save(protocol: Protocol | Pulses, path: storage.PathLike) -> None:
             write_columns(file, _CSV_NOTES, header("t", _PARTS, protocol.modes), times, couplings)
         return
     arrays: dict[str, Any] = {"times": times, "couplings": couplings, "target": protocol.target}
-    arrays |= {name: getattr(protocol.network, name) for name in _NETWORK}
+    arrays |= {name: getattr(protocol.network, name) for name in _NETWORK + _SINCE_VERSION_2}
     if (report := current_report(protocol)) is not None:
         arrays["report"] = json.dumps(
             {name: getattr(report, name) for name in _REPORT}, default=float
         )
         arrays |= {f"history_{name}": column for name, column in report.history.items()}
-    storage.write_archive(path, "protocol", _VERSION, arrays)
+    # The oldest version that holds it all, so that older releases open what they can simulate.
+    version = 2 if any(arrays[name] is not None for name in _SINCE_VERSION_2) else 1
+    storage.write_archive(path, "protocol", version, arrays)
 
 
 def load(path: storage.PathLike) -> Protocol:
@@ -69,10 +72,11 @@ def parse_pulses(data: bytes) -> Protocol | Waveforms:
     with storage.Archive(data, versions).decoding() as archive:
         if archive.kind == "waveforms":
             return waveform_files.from_archive(archive)
+        later = {name: archive[name] for name in _SINCE_VERSION_2 if name in archive}
         return Protocol(
             Pulses(archive["times"], archive["couplings"]),
             archive.get("target"),
-            Network(**{name: archive[name] for name in _NETWORK}),
+            Network(**{name: archive[name] for name in _NETWORK}, **later),
             _report(archive) if "report" in archive else None,
         )
 

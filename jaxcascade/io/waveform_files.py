@@ -13,7 +13,8 @@ from .device import Device
 from .text import decode, is_comment
 from .waveforms import Waveforms, as_cutoff
 
-VERSION = 1
+VERSION = 2
+_SINCE_VERSION_2 = {"buffer_mhz", "mirror_rad"}  # the other new keys need the first
 _PARTS = ("I", "Q")
 _SETTINGS = {
     "version",
@@ -34,6 +35,10 @@ _CONVENTIONS = (
     "Any low-pass filter is of first order. It is assumed in the fidelity and not applied here.",
     "The target is listed row by row as real and imaginary parts.",
 )
+_OF_BUFFERS = (
+    "With buffers that is the limit of a wide one. I + iQ is the swap rate as a share of its full "
+    "value: dc/dt = lambda b and db/dt = -kappa b/2 - conj(lambda) c - sqrt(kappa) f_in."
+)
 
 
 def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
@@ -47,6 +52,10 @@ def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
     settings |= {name: value for name, value in optional.items() if value is not None}
     if waveforms.target is not None:
         settings["fidelity"] = waveforms.fidelity
+    # The oldest version that holds it all, so that older releases open what they can replay.
+    version, notes = 2 if _SINCE_VERSION_2 & settings.keys() else 1, list(_CONVENTIONS)
+    if "buffer_mhz" in settings:
+        notes.insert(3, _OF_BUFFERS)
     if storage.writable(path, ".npz", ".csv").suffix.lower() == ".npz":
         arrays = {
             "t_ns": waveforms.times_ns,
@@ -54,17 +63,17 @@ def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
             "q": waveforms.iq.imag,
             "target": waveforms.target,
             "settings": json.dumps(settings),
-            "conventions": "\n".join(_CONVENTIONS[:-1]),
+            "conventions": "\n".join(notes[:-1]),
         }
-        storage.write_archive(path, "waveforms", VERSION, arrays)
+        storage.write_archive(path, "waveforms", version, arrays)
         return
-    entries = [("version", VERSION), ("samples", len(waveforms.iq)), *settings.items()]
+    entries = [("version", version), ("samples", len(waveforms.iq)), *settings.items()]
     if waveforms.target is not None:
         entries += [("target", row) for row in np.ascontiguousarray(waveforms.target).view(float)]
     lines = [f"{name}: {' '.join(map(repr, np.ravel(value).tolist()))}" for name, value in entries]
     names = header("t_ns", _PARTS, waveforms.modes)
     with storage.atomic_write(path) as file:
-        write_columns(file, [*_CONVENTIONS, *lines], names, waveforms.times_ns, waveforms.iq)
+        write_columns(file, [*notes, *lines], names, waveforms.times_ns, waveforms.iq)
 
 
 def _depth(waveforms: Waveforms) -> int | None:

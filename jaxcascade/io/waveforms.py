@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Float
 from .. import checks, limits
 from ..dynamics.simulate import replay, simulate
 from ..errors import InputError, notify
+from ..model.network import Network
 from ..model.protocol import Protocol, as_protocol, overdriven
 from ..model.pulses import Pulses, on_host, resample
 from .device import Device
@@ -146,8 +147,7 @@ def export(
     scaled = on_host(protocol.pulses)[1] / np.asarray(network.max_coupling, float)
     if excess := overdriven(protocol.pulses, network):
         raise InputError(f"{excess}; design the pulses for this device")
-    if not np.allclose(network.detunings, protocol.network.detunings, rtol=1e-5, atol=1e-9):
-        notify("the device's detunings are not those that the pulses were made for")
+    _mention_differences(network, protocol.network)
     arrivals = device.per_node("arrival_ns", modes)
     if np.ptp(arrivals) and device.frequency_ghz is None and device.propagation_phase_rad is None:
         notify("the device gives no frequency_ghz or propagation_phase_rad: taking the phases as 0")
@@ -172,6 +172,22 @@ def export(
                 f"design's {design.fidelity:.6f}; a higher sample rate, depth or cutoff would help"
             )
     return waveforms
+
+
+def _mention_differences(device: Network, made_for: Network) -> None:
+    for what, names in (
+        ("detunings", ["detunings"]),
+        ("buffers", ["buffer", "buffer_detunings"]),
+        ("mirror phases", ["mirror"]),
+    ):
+        one, other = (
+            np.ravel(jax.tree.leaves([getattr(network, name) for name in names]))
+            for network in (device, made_for)
+        )
+        if other.size and not one.size:
+            notify(f"the device has no {what}, but the pulses were made for them")
+        elif one.shape != other.shape or not np.allclose(one, other, rtol=1e-5, atol=1e-9):
+            notify(f"the device's {what} are not those that the pulses were made for")
 
 
 def as_cutoff(lowpass_mhz: float | None) -> float | None:

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from .. import checks
+from .. import checks, limits
 from ..errors import InputError
 
-_PER_NODE = ("detunings", "decay", "max_coupling")
+_OF_BUFFERS = ("buffer", "buffer_detunings", "buffer_decay")
+_PER_NODE = ("detunings", "decay", "max_coupling", *_OF_BUFFERS)
 
 
 class Network(eqx.Module):
@@ -24,12 +25,25 @@ class Network(eqx.Module):
 
         M_μν = (iΔ_μ + γ_μ/2) δ_μν + g_μ g*_ν (1 − p_circ)^(μ−ν) (1 − p_ch)^(σ/2) Θ(μ − ν).
 
+    With a `buffer`, each mode c is driven into a resonator b, which leaks into the line:
+
+        dc/dt = −(iΔ + γ/2) c + λ b,    λ = g √κ / 2,
+        db/dt = −(iΔ_b + γ_b/2 + κ/2) b − λ* c − √κ f_in,    f_out = −(f_in + √κ b).
+
+    With a `mirror`, register A has no circulators. For its nodes j ≥ k, the line then adds
+    g_j g*_k w to M_jk and g_k g*_j w to M_kj, with w = exp(iφ_j) cos(φ_k) / 2.
+
     Args:
         detunings: Δ, one value or one per node, in the order A1…AN, B1…BN.
         decay: γ, the energy decay rate, one value or one per node.
         channel_loss: p_ch, the probability of losing a photon between the registers.
         circulator_loss: p_circ, the probability of losing it in one pass of a circulator.
         max_coupling: the bound on |g| that `design` and `optimize` keep, one value or one per node.
+        buffer: κ, the buffers' decay rate into the line, one value or one per node.
+        buffer_detunings: their Δ_b, likewise; 0 by default.
+        buffer_decay: their γ_b, likewise; 0 by default.
+        mirror: φ, the phases of the standing wave at A1…AN, one value or N. They count from an
+            antinode at the mirror, to which A1 is nearest.
 
     >>> Network(decay=1e-3, channel_loss=0.02).is_lossless
     False
@@ -40,6 +54,11 @@ class Network(eqx.Module):
     channel_loss: Float[Array, ""]
     circulator_loss: Float[Array, ""]
     max_coupling: Float[Array, "*nodes"]
+    # What is absent is None, which leaves the fingerprints of saved studies alone.
+    buffer: Float[Array, "*nodes"] | None
+    buffer_detunings: Float[Array, "*nodes"] | None
+    buffer_decay: Float[Array, "*nodes"] | None
+    mirror: Float[Array, "*modes"] | None
 
     def __init__(
         self,
@@ -49,6 +68,10 @@ class Network(eqx.Module):
         channel_loss: ArrayLike = 0.0,
         circulator_loss: ArrayLike = 0.0,
         max_coupling: ArrayLike = 1.0,
+        buffer: ArrayLike | None = None,
+        buffer_detunings: ArrayLike | None = None,
+        buffer_decay: ArrayLike | None = None,
+        mirror: ArrayLike | None = None,
     ) -> None:
         self.detunings = checks.as_array(checks.scaled("a detuning", detunings))
         self.decay = checks.as_array(checks.scaled("decay", decay, low=0))
@@ -59,32 +82,71 @@ class Network(eqx.Module):
         self.max_coupling = checks.as_array(checks.within("max_coupling", max_coupling, 0.01, 1))
         if self.channel_loss.ndim or self.circulator_loss.ndim:
             raise InputError("channel_loss and circulator_loss are one number each")
+        self.buffer, self.buffer_detunings, self.buffer_decay = _as_buffers(
+            buffer, buffer_detunings, buffer_decay
+        )
+        self.mirror = None if mirror is None else checks.as_array(checks.within("mirror", mirror))
 
-    def replace(self, **changes: ArrayLike) -> "Network":
-        """A copy with some fields changed."""
+    def replace(self, **changes: Any) -> "Network":
+        """A copy with some fields changed. `buffer=None` and `mirror=None` take those away."""
+        if "buffer" in changes and changes["buffer"] is None:
+            changes = dict.fromkeys(_OF_BUFFERS) | changes
         return Network(**(vars(self) | changes))
 
     def for_modes(self, modes: int) -> "Network":
         """The same network with every per-node field spelled out for 2 × `modes` nodes."""
+        fields = {name: x for name in _PER_NODE if (x := getattr(self, name)) is not None}
         return self.replace(
-            **{name: per_node(name, getattr(self, name), modes) for name in _PER_NODE}
+            **{name: per_node(name, value, modes) for name, value in fields.items()},
+            mirror=None if self.mirror is None else _per_emitter(self.mirror, modes),
         )
 
     def without_loss(self) -> "Network":
-        """The same detunings and bounds, with no decay, channel or circulator loss."""
-        return self.replace(decay=np.zeros(self.decay.shape), channel_loss=0, circulator_loss=0)
+        """The same network with no decay, channel or circulator loss."""
+        return self.replace(
+            decay=np.zeros(self.decay.shape),
+            channel_loss=0,
+            circulator_loss=0,
+            buffer_decay=None if self.buffer_decay is None else np.zeros(self.buffer_decay.shape),
+        )
 
     @property
     def is_lossless(self) -> bool:
-        losses = (self.decay, self.channel_loss, self.circulator_loss)
-        return not any(np.asarray(loss).any() for loss in losses)
+        losses = (self.decay, self.channel_loss, self.circulator_loss, self.buffer_decay)
+        return not any(np.asarray(loss).any() for loss in losses if loss is not None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all nodes are the paper's, with neither buffers nor a mirror."""
+        return self.buffer is None and self.mirror is None
 
     def __repr__(self) -> str:
         fields = (
             f"{name}={value if checks.is_traced(value) else _compact(value)}"
             for name, value in vars(self).items()
+            if value is not None
         )
         return f"Network({', '.join(fields)})"
+
+
+def _as_buffers(widths: Any, detunings: Any, decay: Any) -> tuple[Array | None, ...]:
+    if widths is None:
+        if detunings is not None or decay is not None:
+            raise InputError("buffer_detunings and buffer_decay need a buffer: give its rate κ")
+        return None, None, None
+    checked = (
+        checks.scaled("buffer", widths, low=limits.NARROWEST_BUFFER),
+        checks.scaled("a buffer's detuning", 0.0 if detunings is None else detunings),
+        checks.scaled("buffer_decay", 0.0 if decay is None else decay, low=0),
+    )
+    return tuple(map(checks.as_array, checked))
+
+
+def _per_emitter(phases: Array, modes: int) -> Float[np.ndarray, "modes"]:
+    if phases.shape not in ((), (1,), (modes,)):
+        came = len(phases) if phases.ndim == 1 else f"shape {phases.shape}"
+        raise InputError(f"mirror needs one phase or N = {modes}, one per node of A; got {came}")
+    return (jnp if checks.is_traced(phases) else np).broadcast_to(phases, (modes,))
 
 
 def _compact(value: Array) -> str:
@@ -120,6 +182,31 @@ def per_node(name: str, value: Array | np.ndarray, modes: int) -> Float[np.ndarr
     return (jnp if checks.is_traced(value) else np).broadcast_to(value, (2 * modes,))
 
 
+def require_plain(network: Network, what: str, remedy: str) -> None:
+    if not network.is_plain:
+        hardware = "a mirror" if network.buffer is None else "buffers"
+        raise InputError(f"{what} is for the paper's nodes, and not for {hardware}; {remedy}")
+
+
+def mode_decay(network: Network) -> Float[Array, "modes"]:
+    """γ of the storage modes, and then of any buffers."""
+    if network.buffer_decay is None:
+        return network.decay
+    parts = network.decay, network.buffer_decay
+    return (jnp if checks.is_traced(parts) else np).concatenate(parts)
+
+
+def mode_detunings(network: Network) -> Float[Array, "modes"]:
+    """The frames in which the integrators hold those modes. A buffer stays in that of ω0."""
+    if network.buffer is None:
+        return network.detunings
+    return jnp.pad(network.detunings, (0, len(network.detunings)))
+
+
+def has_circulator(network: Network, modes: int) -> Float[np.ndarray, "nodes"]:
+    return np.repeat([network.mirror is None, True], modes).astype(network.decay.dtype)
+
+
 def transmission(network: Network, modes: int) -> Float[Array, "nodes nodes"]:
     """The amplitude that survives circulators and channel from node ν to node μ ≥ ν.
 
@@ -130,7 +217,12 @@ def transmission(network: Network, modes: int) -> Float[Array, "nodes nodes"]:
     passes = jnp.cumprod(jnp.where(node > 0, 1 - network.circulator_loss, 1.0))
     crosses = (node[:, None] >= modes) & (node < modes)
     channel = jnp.where(crosses, amplitude_after(network.channel_loss), 1.0)
-    return jnp.tril(passes[np.abs(node[:, None] - node)] * channel)
+    if network.mirror is None:
+        return jnp.tril(passes[np.abs(node[:, None] - node)] * channel)
+    # Within A light runs both ways and loses nothing. It passes the circulator of B1 once to enter.
+    place, entry = np.maximum(node - modes, 0), amplitude_after(network.circulator_loss)
+    onward = passes[np.abs(place[:, None] - place)] * channel * jnp.where(crosses, entry, 1.0)
+    return jnp.where(np.maximum(node[:, None], modes - 1) >= node, onward, 0)
 
 
 @jax.custom_jvp

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .. import checks
 from ..dynamics import wavefront
-from ..dynamics.green import delivered
+from ..dynamics.green import delivered, swept
 from ..dynamics.pieces import gauss_times
 from ..model.fidelity import fidelity
 from ..model.pulses import resample
@@ -50,8 +50,8 @@ def _gradient(experiment: Experiment, steps: wavefront.Steps) -> tuple[Array, ..
 def noiseless_fidelity(steps: wavefront.Steps, experiment: Experiment) -> Float[Array, ""]:
     modes, network = experiment.pulses.modes, experiment.network
     free = wavefront.free_evolution(network, experiment.edges[-1])[:, None]
-    green = wavefront.sweep(steps, modes) * free
-    return fidelity(delivered(green[modes:], network), experiment.target)
+    green = swept(steps, network, experiment.edges, modes) * free
+    return fidelity(delivered(green[modes : 2 * modes], network), experiment.target)
 
 
 def estimate(values: Float[np.ndarray, "samples columns"]) -> tuple[float, float]:

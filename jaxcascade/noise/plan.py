@@ -75,6 +75,7 @@ class Planner:
             np.asarray(errors.phase).any() or np.asarray(errors.detuning).any()
         )
         self._real = not (turning or self._detuning or couplings.imag.any())
+        self._real &= protocol.network.is_plain
         self._active_time = np.trapezoid(
             np.abs(couplings).max(axis=1).clip(max=1) ** 2, self._times
         )

@@ -26,7 +26,7 @@ def by_diffrax(
             network = network.replace(detunings=network.detunings + offsets.detuning)
         edges, couplings = noisy_pieces(experiment, offsets, path)
         intervals = adaptive.Intervals(jnp.diff(edges), couplings, jnp.zeros(len(couplings), int))
-        return adaptive.evolve(intervals, network, modes, tolerance).green[modes:]
+        return adaptive.evolve(intervals, network, modes, tolerance).green[modes : 2 * modes]
 
     paths, controls = draw_paths(experiment, indices), jnp.zeros((2, len(indices)))
     if paths is not None and experiment.sensitivity is not None:

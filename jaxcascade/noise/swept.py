@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int, UInt32
 
 from ..dynamics import wavefront
 from ..dynamics.batch import Tile, sweep_batch
+from ..dynamics.block_wavefront import Blocks, sweep_batch_of_blocks
 from ..dynamics.green import cut
 from ..dynamics.moments import Moments
 from ..dynamics.pieces import gauss_times
@@ -58,7 +59,7 @@ def by_wavefront(
 ) -> tuple[Complex[Array, "batch modes modes"], Float[Array, "2 batch"]]:
     """G_BA without channel and circulator loss, and the control variates."""
     modes, network, edges = experiment.pulses.modes, experiment.network, experiment.edges
-    free = wavefront.free_evolution(network, edges[-1])[:, None]
+    free = wavefront.free_evolution(network, edges[-1])[: 2 * modes, None]
     delays = factors = fluctuations = drifts = None
     if (offsets := draw_offsets(experiment, indices)) is not None:
         factor = offsets.factor
@@ -76,12 +77,17 @@ def by_wavefront(
 
     steps = wavefront.Steps(tables.couplings, tables.damping)
     disturbances = Disturbances(delays, factors, fluctuations, drifts)
-    block, controls = sweep_disturbed(steps, disturbances, experiment.count, len(indices))
+    blocks = Blocks.on(network, edges)
+    block, controls = sweep_disturbed(steps, disturbances, experiment.count, len(indices), blocks)
     return jnp.moveaxis(block * free[modes:, None], -1, 0), controls
 
 
 def sweep_disturbed(
-    steps: wavefront.Steps, disturbances: Disturbances, count: Int[Array, ""] | None, batch: int
+    steps: wavefront.Steps,
+    disturbances: Disturbances,
+    count: Int[Array, ""] | None,
+    batch: int,
+    blocks: Blocks | None = None,
 ) -> Swept:
     """`sweep_batch`, in the way that suits the device."""
     nodes = steps.damping.shape[1]
@@ -90,6 +96,13 @@ def sweep_disturbed(
         jax.ShapeDtypeStruct((2, batch), steps.damping.dtype),
     )
     in_jax = partial(sweep_in_jax, batch=batch)
+    if blocks is not None:
+        return fastest(
+            lambda steps, disturbances, _, blocks: in_jax(steps, disturbances, blocks=blocks),
+            *(steps, disturbances, count, blocks),
+            result=result,
+            cpu=in_jax,
+        )
     return fastest(
         lambda steps, disturbances, _: in_jax(steps, disturbances),
         *(steps, disturbances, count),
@@ -109,14 +122,17 @@ def sweep_in_jax(
     steps: wavefront.Steps,
     disturbances: Disturbances,
     count: Int[Array, ""] | None = None,
+    blocks: Blocks | None = None,
     *,
     batch: int,
     tile: Tile = Tile(),  # noqa: B008
 ) -> Swept:
     present = {name: one for name, one in disturbances._asdict().items() if one is not None}
-    block, states = sweep_batch(
-        steps, list(present.values()), batch, tile, count, "delays" in present
-    )
+    acting = list(present.values())
+    if blocks is None:
+        block, states = sweep_batch(steps, acting, batch, tile, count, "delays" in present)
+    else:
+        block, states = sweep_batch_of_blocks(steps, blocks, acting, batch, count)
     sums = dict(zip(present, states, strict=True)).get("fluctuations", [[]])[0]
     return block, jnp.stack(sums).sum(axis=1) if sums else jnp.zeros((2, batch))
 

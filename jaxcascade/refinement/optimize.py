@@ -12,7 +12,7 @@ from .. import checks, limits, placement
 from ..dynamics.simulate import replay, simulate
 from ..errors import InputError, notify
 from ..kernels import library
-from ..model.network import NetworkLike, as_network
+from ..model.network import NetworkLike, as_network, require_plain
 from ..model.protocol import Protocol, Report, required
 from ..model.pulses import Pulses, on_host
 from ..noise.processes import split_noise
@@ -83,6 +83,7 @@ def optimize(
     goal = None if fidelity is None else checks.fidelity_goal(fidelity)
     many = _is_batch(target)
     task = _task(target, many, goal, duration, network, seed, objective)
+    require_plain(task.network, "optimize", "leave them out")
     _require_possible(task, goal, pulses, objective)
 
     kind = freeform if isinstance(pulses, Freeform) else families

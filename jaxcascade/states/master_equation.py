@@ -1,7 +1,7 @@
 """A protocol as a cascaded master equation for QuTiP."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from .. import checks, limits
 from ..errors import InputError, import_extra
-from ..model.network import NetworkLike, transmission
+from ..model.blocks import line_matrix, line_ports
+from ..model.network import Network, NetworkLike, has_circulator, mode_decay, transmission
 from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses, on_host
 from .thermal import Thermal
@@ -27,6 +28,7 @@ class MasterEquation:
         b: those of register B.
         times: the first and the last time of the protocol.
         options: for `mesolve`; they keep the solver from stepping over a pulse.
+        buffers: the annihilation operators of any buffers. They come after register B in the space.
     """
 
     hamiltonian: Any
@@ -37,16 +39,18 @@ class MasterEquation:
     options: dict[str, Any]
     levels: int
     excitations: int | None
+    buffers: list[Any] = field(default_factory=list)
 
     def fock(self, occupations: ArrayLike) -> Any:
-        """The state with these photon numbers in register A, and none in B."""
+        """The state with these photon numbers in register A, and none elsewhere."""
         qutip, modes = import_extra("qutip", "quantum"), len(self.a)
         counts = [
             checks.whole("a photon number", n, 0, self.levels - 1) for n in np.ravel(occupations)
         ]
         if len(counts) != modes or sum(counts) > (self.excitations or math.inf):
             raise InputError(f"give N = {modes} photon numbers, within the excitations allowed")
-        dims, counts = [self.levels] * 2 * modes, counts + [0] * modes
+        counts += [0] * (modes + len(self.buffers))
+        dims = [self.levels] * len(counts)
         if self.excitations is None:
             return qutip.basis(dims, counts)
         return qutip.enr_fock(dims, self.excitations, counts)
@@ -91,38 +95,54 @@ def to_qutip(
     modes, network = protocol.modes, protocol.network
     levels = checks.whole("levels", levels, 2)
     excitations = None if excitations is None else checks.whole("excitations", excitations)
-    lowering = _lowering(qutip, 2 * modes, levels, excitations)
-    times, couplings = on_host(protocol.pulses)
-    emission = [
-        qutip.QobjEvo([c, _Coefficient(times, g.conj())])
-        for c, g in zip(lowering, couplings.T, strict=True)
-    ]
+    decay = np.asarray(mode_decay(network), float)
+    lowering = _lowering(qutip, len(decay), levels, excitations)
+    hamiltonian, emission = _nodes(qutip, protocol.pulses, network, lowering)
     surviving = np.asarray(transmission(network, modes), float)
+    carried = surviving * line_matrix(network)
+    for (mu, nu), exchange in np.ndenumerate((carried - carried.conj().T) / 2j):
+        if exchange:
+            hamiltonian += complex(exchange) * emission[mu].dag() * emission[nu]
 
-    detunings = np.asarray(network.detunings, float)
-    hamiltonian = qutip.QobjEvo(
-        sum(d * c.dag() * c for d, c in zip(detunings, lowering, strict=True))
-    )
-    for node in range(1, 2 * modes):
-        exchange = emission[node].dag() * sum(surviving[node, k] * emission[k] for k in range(node))
-        hamiltonian += (exchange - exchange.dag()) * -0.5j
+    reaching = surviving * np.asarray(line_ports(network), float)[:, None]
 
     def line(first: int) -> Any:
-        return sum(surviving[k, first] * emission[k] for k in range(first, 2 * modes))
+        return sum(reaching[k, first] * emission[k] for k in range(first, 2 * modes))
 
-    circulator = float(network.circulator_loss)
+    circulator = float(network.circulator_loss) * float(has_circulator(network, modes)[0])
     losses = np.r_[circulator, 1 - np.diag(surviving, -1) ** 2]
     ports = [(1 - circulator, line(0), thermal.waveguide)]
     ports += [(loss, line(node), thermal.baths) for node, loss in enumerate(losses)]
-    ports += [
-        (float(g), c, thermal.decay_baths) for g, c in zip(network.decay, lowering, strict=True)
-    ]
+    ports += [(rate, c, thermal.decay_baths) for rate, c in zip(decay, lowering, strict=True)]
     collapse = [math.sqrt(rate * (1 + float(n))) * port for rate, port, n in ports if rate > 0]
     collapse += [math.sqrt(rate * float(n)) * port.dag() for rate, port, n in ports if rate * n > 0]
 
     options = {"max_step": 0.1, "nsteps": 10**8, "atol": 1e-10, "rtol": 1e-8}
-    a, b = lowering[:modes], lowering[modes:]
-    return MasterEquation(hamiltonian, collapse, a, b, times[[0, -1]], options, levels, excitations)
+    a, b, buffers = lowering[:modes], lowering[modes : 2 * modes], lowering[2 * modes :]
+    span = on_host(protocol.pulses)[0][[0, -1]]
+    return MasterEquation(hamiltonian, collapse, a, b, span, options, levels, excitations, buffers)
+
+
+def _nodes(qutip: Any, pulses: Pulses, network: Network, lowering: list) -> tuple[Any, list[Any]]:
+    """The Hamiltonian within the nodes, and what each emits into the line: g* c, or √κ b."""
+    times, couplings = on_host(pulses)
+    stores, buffers = lowering[: 2 * pulses.modes], lowering[2 * pulses.modes :]
+    driven = [
+        qutip.QobjEvo([c, _Coefficient(times, g.conj())])
+        for c, g in zip(stores, couplings.T, strict=True)
+    ]
+    detunings = np.r_[network.detunings, network.buffer_detunings if buffers else []]
+    hamiltonian = qutip.QobjEvo(
+        sum(float(d) * c.dag() * c for d, c in zip(detunings, lowering, strict=True))
+    )
+    if not buffers:
+        return hamiltonian, driven
+    leaks = np.sqrt(np.asarray(network.buffer, float))
+    emission = [qutip.QobjEvo(leak * b) for leak, b in zip(leaks, buffers, strict=True)]
+    for store, buffer in zip(driven, emission, strict=True):
+        swap = buffer.dag() * store
+        hamiltonian += (swap - swap.dag()) * -0.5j
+    return hamiltonian, emission
 
 
 @dataclass(frozen=True, eq=False)

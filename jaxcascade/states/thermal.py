@@ -11,7 +11,7 @@ from ..dynamics.grids import mention_rounding
 from ..dynamics.methods import Diffrax, step_tolerance
 from ..dynamics.simulate import require_tractable
 from ..errors import InputError
-from ..model.network import Network, NetworkLike, transmission
+from ..model.network import Network, NetworkLike, has_circulator, mode_decay, transmission
 from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses
 
@@ -20,7 +20,7 @@ class Thermal(eqx.Module):
     """Mean thermal photon numbers of what comes in from outside.
 
     Args:
-        waveguide: of the field that enters before the first node.
+        waveguide: of the field that enters before the first node, or that runs towards the mirror.
         baths: of what comes in wherever something is lost. A lossy line emits at its own
             temperature, so for a warm line this equals `waveguide`.
         decay_baths: of the modes' own baths, if they differ from `baths`.
@@ -83,22 +83,30 @@ class _DecayShares(adaptive.Integrand):
 def _thermal_noise(pulses: Pulses, network: Network, thermal: Thermal) -> Array:
     """Split the identity [b, b†] = 1 into where each part of b came from.
 
-    That takes the rows of G that end in B. They are the columns of the mirrored protocol, which
+    That takes the rows of G that end in B. They are the columns of the reversed protocol, which
     runs backwards in time through the nodes in reverse order.
     """
-    modes = pulses.modes
-    surviving = transmission(network, modes)[modes:]
+    modes, decay = pulses.modes, jnp.asarray(mode_decay(network))
+    layers = len(decay) // (2 * modes)  # the storage modes, and any buffers
+    surviving = jnp.tile(transmission(network, modes)[modes:], layers)
+
+    def reverse(values: Array) -> Array:
+        """The last axis, with the nodes in reverse order."""
+        return values.reshape(-1, 2 * modes)[:, ::-1].reshape(values.shape)
+
     times, couplings = -pulses.times[::-1], pulses.couplings[::-1, ::-1].conj()
     end = adaptive.evolve(
         adaptive.Intervals.of(times, couplings, times[:0]),
-        network.replace(detunings=network.detunings[::-1], decay=network.decay[::-1]),
+        network,
         modes,
         step_tolerance(Diffrax()),
-        integrand=_DecayShares(network.decay[::-1], surviving[::-1, ::-1].T),
+        integrand=_DecayShares(reverse(decay), reverse(surviving)[::-1].T),
+        reverse=True,
     )
-    rows = end.green[::-1, ::-1].T
+    rows = reverse(end.green.T)[::-1]
     bare_decay, from_decay = (end.integral[0] + 1j * end.integral[1])[:, ::-1, ::-1]
-    entering = (1 - network.circulator_loss) * jnp.outer(surviving[:, 0], surviving[:, 0])
+    way_in = 1 - network.circulator_loss * has_circulator(network, modes)[0]
+    entering = way_in * jnp.outer(surviving[:, 0], surviving[:, 0])
     from_waveguide = entering * (jnp.eye(modes) - _outer(rows, rows) - bare_decay)
     from_line = (
         jnp.eye(modes) - _outer(surviving * rows, surviving * rows) - from_waveguide - from_decay

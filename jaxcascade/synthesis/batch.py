@@ -13,7 +13,7 @@ from ..dynamics.grids import padded, roomy
 from ..errors import InputError, notify
 from ..model.emitters import LogisticEmitters
 from ..model.fidelity import fidelity as fidelity_of
-from ..model.network import Network, NetworkLike, as_network
+from ..model.network import Network, NetworkLike, as_network, require_plain
 from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses
 from ..model.sampling import sample_at_once
@@ -42,6 +42,7 @@ def design_many(
     unitaries, goal = as_targets(targets), checks.fidelity_goal(fidelity)
     modes = unitaries.shape[-1]
     network = as_network(network, modes)
+    require_plain(network, "design_many", "call design for each target")
     bounds, floor = np.asarray(network.max_coupling, float), default_floor(goal)
     resonant = Network(max_coupling=bounds)
     hardest, tau, lead, tail, density = 0, 0.0, 0.0, 0.0, 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from .. import checks, placement
 from ..dynamics.simulate import replay
 from ..errors import InputError, notify
-from ..model.network import Network, NetworkLike, as_network
+from ..model.network import Network, NetworkLike, as_network, require_plain
 from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses, resample
 from ..model.target import as_target
@@ -71,6 +71,7 @@ def design(
     target, goal = as_target(target), checks.fidelity_goal(fidelity)
     modes = len(target)
     network = as_network(network, modes)
+    require_plain(network, "design", "leave them out")
     bounds = np.asarray(network.max_coupling, float)
     floor = default_floor(goal) if floor is None else checks.number("floor", floor, 0, 1)
     duration = None if duration is None else checks.duration(duration)

@@ -1,0 +1,67 @@
+"""One step of any block: `rotation` for several modes, with its stages solved by elimination."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from ..model.blocks import Block, diagonal, times
+from ..model.fidelity import abs2
+
+_ROOT3 = math.sqrt(3)
+_AHEAD, _BEHIND = _ROOT3 - 1.5, _ROOT3 + 1.5
+
+
+class Stepped(NamedTuple):
+    modes: Complex[Array, "size blocks *rest"]
+    field: Complex[Array, "2 blocks *rest"]  # f √(h/2) at the early and the late Gauss point
+
+
+def block_step(early: Block, late: Block, modes: Array, field: Array) -> Stepped:
+    """A two-stage Gauss–Legendre step h, for blocks whose rates are per time h/2.
+
+    The changes y of the modes up to the two Gauss points obey
+
+        (3/2 + M₁) y₁ + (√3 − 3/2) y₂ = −M₁ x − ℓ₁ f₁,
+        (3/2 + M₂) y₂ − (√3 + 3/2) y₁ = −M₂ x − ℓ₂ f₂.
+
+    The step is of fourth order, and passive for any h. However wide a buffer is, the step stays
+    stable, and tends to that of the paper's node.
+    """
+    shift = diagonal(jnp.full((len(modes),) + (1,) * (modes.ndim - 1), 1.5, modes.real.dtype))
+    second = inverse(shift + late.generator)
+    first = inverse(shift + early.generator + _AHEAD * _BEHIND * second)
+    push1 = -times(early.generator, modes) - early.port * field[0]
+    push2 = times(second, -times(late.generator, modes) - late.port * field[1])
+    y1 = times(first, push1 - _AHEAD * push2)
+    y2 = push2 + _BEHIND * times(second, y1)
+    emitted = [jnp.sum(at.port.conj() * (modes + y), axis=0) for at, y in ((early, y1), (late, y2))]
+    return Stepped(modes + _ROOT3 * (y2 - y1), field + jnp.stack(emitted))
+
+
+@jax.custom_jvp
+def inverse(matrix: Complex[Array, "size size ..."]) -> Complex[Array, "size size ..."]:
+    """By Gauss–Jordan. The Hermitian part must be positive, so that no pivot is small."""
+    size = len(matrix)
+    index = np.arange(size).reshape(size, *[1] * (matrix.ndim - 2))
+
+    def eliminate(k: Any, matrix: Array) -> Array:
+        pivot, chosen = matrix[k, k], index == k
+        row = jnp.where(chosen, 1, matrix[k]) * (pivot.conj() * (1 / abs2(pivot)))
+        others = jnp.where(chosen, 0, matrix) - matrix[:, k, None] * row
+        return jnp.where(chosen[:, None], row, others)
+
+    if size > 2:
+        return jax.lax.fori_loop(0, size, eliminate, matrix)
+    for k in range(size):
+        matrix = eliminate(k, matrix)
+    return matrix
+
+
+@inverse.defjvp
+def _inverse_and_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverted = inverse(primals[0])
+    return inverted, -times(inverted[:, :, None], times(tangents[0][:, :, None], inverted))

@@ -1,0 +1,179 @@
+"""The wavefront for a chain of any blocks: each runs one step behind the block before it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree, Shaped
+
+from ..model.blocks import Chain, Stretch, chain_of, per_mode, per_stretch, times
+from ..model.lookup import rows
+from ..model.network import Network, mode_decay
+from .batch import Disturbance
+from .block_step import Stepped, block_step
+from .planar import Planar
+from .wavefront import Steps, bin_weight, skew, stages, unskew
+
+
+class Blocks(NamedTuple):
+    """What a chain of blocks needs besides its `Steps`."""
+
+    chain: Chain
+    weights: Float[Array, "steps"]  # √(h/2)
+
+    @classmethod
+    def on(cls, network: Network, edges: Float[Array, "steps+1"]) -> "Blocks | None":
+        """None for the paper's nodes, which have their closed form."""
+        if network.is_plain:
+            return None
+        if network.buffer_decay is not None:  # as in `discretise`
+            network = network.replace(buffer_decay=network.buffer_decay - mode_decay(network).min())
+        widths = jnp.diff(edges)
+        return cls(chain_of(network), bin_weight(widths + jnp.finfo(widths.dtype).eps ** 2))
+
+
+class Passage(NamedTuple):
+    """What becomes of a stretch and of the light that passes it."""
+
+    modes: Complex[Array, "size blocks columns"]
+    field: Complex[Array, "steps 2 columns"]
+    seen: Shaped[Array, "steps blocks ..."] | None
+
+
+def sweep_blocks(
+    steps: Steps,
+    blocks: Blocks,
+    columns: int,
+    slots: Int[Array, "steps"] | None = None,
+    saves: int = 0,
+) -> tuple[Complex[Array, "modes columns"], Complex[Array, "saves modes columns"]]:
+    """`sweep_with_saves` for blocks, with a row for each storage mode and each buffer."""
+    chain, length = blocks.chain, len(steps.damping)
+    field = jnp.zeros((length, 2, columns), complex)
+    by_node = jnp.moveaxis(steps.couplings, 0, -1), steps.damping.T
+    tables = (per_stretch(chain, table) for table in (*by_node, _start(chain, columns)))
+    watch = (lambda modes: modes.swapaxes(0, 1)) if saves else None
+    passages = []
+    for stretch, couplings, damping, start in zip(chain, *tables, strict=True):
+        passages.append(passage(stretch, couplings, damping, blocks.weights, start, field, watch))
+        field = passages[-1].field
+    green = per_mode(chain, [one.modes for one in passages])
+    if slots is None or not saves:
+        return green, jnp.zeros((0, *green.shape), green.dtype)
+    saved = jnp.argsort(slots)[:saves]
+    history = [rows(one.seen, saved).transpose(2, 1, 0, 3) for one in passages]  # type: ignore[arg-type]
+    return green, per_mode(chain, history).swapaxes(0, 1)
+
+
+def passage(
+    stretch: Stretch,
+    couplings: Inexact[Array, "members blocks 2 steps"],
+    damping: Float[Array, "members blocks steps"],
+    weights: Float[Array, "steps"],
+    start: Complex[Array, "size blocks columns"],
+    field: Complex[Array, "steps 2 columns"],
+    watch: Callable[[Array], Shaped[Array, "blocks ..."]] | None = None,
+) -> Passage:
+    """Send `field` through a stretch, and `watch` its modes after each step.
+
+    The matrices of all steps are made at once, so that the loop has only to apply them.
+    """
+    size, blocks, columns = start.shape
+    unit = jnp.eye(size + 2, dtype=complex)[:, None, :, None]
+    early, late = (
+        stretch.at(couplings[:, :, k, None], damping[:, :, None], weights) for k in range(2)
+    )
+    # Less the identity, so that the zeros of `skew` are steps that change nothing.
+    changes = jnp.concatenate(block_step(early, late, unit[:size], unit[size:])) - unit
+    changes = skew(changes.transpose(3, 1, 0, 2)).transpose(0, 2, 3, 1)[..., None]
+
+    def turn(state: Array, row: tuple[Array, Array]) -> tuple[Array, Any]:
+        change, entering = row
+        handed_on = jnp.concatenate([entering[:, None], state[size:, :-1]], axis=1)
+        state = jnp.concatenate([state[:size], handed_on])
+        state = state + times(change, state)
+        return state, (state[size:, -1], watch and watch(state[:size]))
+
+    first = jnp.concatenate([start, jnp.zeros((2, blocks, columns), start.dtype)])
+    entering = jnp.pad(field, [(0, blocks - 1), (0, 0), (0, 0)])
+    last, (leaving, seen) = jax.lax.scan(turn, first, (changes, entering))
+    return Passage(last[:size], leaving[blocks - 1 :], watch and unskew(seen))
+
+
+def sweep_batch_of_blocks(
+    steps: Steps,
+    blocks: Blocks,
+    disturbances: Sequence[Disturbance],
+    batch: int,
+    count: Int[Array, ""] | None = None,
+) -> tuple[Complex[Array, "modes modes batch"], list[PyTree]]:
+    """`sweep_batch` for blocks."""
+    chain, nodes = blocks.chain, steps.damping.shape[1]
+    sizes = np.concatenate([[len(one.ports)] * one.ports.shape[1] for one in chain])
+    lags = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    started = [disturbance.start(jnp.asarray(-lags)) for disturbance in disturbances]
+    weights = jnp.broadcast_to(blocks.weights[:, None], steps.damping.shape)
+    tables = Planar.of(steps.couplings), steps.damping, weights, [table for _, table in started]
+    table_rows = jax.tree.map(lambda table: _lagged(table, chain), tables)
+
+    def turn(carry: Any, row: Any) -> tuple[Any, None]:
+        (state, waiting, disturbed), (nominal, damping, weight, own_rows) = carry, row
+        couplings, disturbed = stages(nominal), list(disturbed)
+        for index, (disturbance, own) in enumerate(zip(disturbances, own_rows, strict=True)):
+            disturbed[index], couplings = disturbance(disturbed[index], own, couplings)
+        early, late = (jnp.broadcast_to(g.join() + 0j, (nodes, batch)) for g in couplings)
+        # Couplings wait one turn in the carry, for the reason given in `sweep_batch`.
+        fresh = early, late, damping[:, None], weight[:, None]
+        return (_advance(chain, state, waiting), fresh, disturbed), None
+
+    start = _start(chain, nodes // 2)
+    state = [
+        Stepped(modes, jnp.zeros((2, *modes.shape[1:]), modes.dtype))
+        for modes in per_stretch(chain, jnp.broadcast_to(start[..., None], (*start.shape, batch)))
+    ]
+    off, idle = jnp.zeros((nodes, batch), complex), jnp.zeros((nodes, 1))
+    carry = state, (off, off, idle, idle), [first for first, _ in started]
+    if count is None:
+        carry, _ = jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, table_rows)
+    else:
+
+        def body(k: Array, carry: Any) -> Any:
+            return turn(carry, jax.tree.map(lambda table: table[k], table_rows))[0]
+
+        carry = jax.lax.fori_loop(0, count + lags[-1], body, carry)
+    state, waiting, disturbed = carry
+    green = per_mode(chain, [one.modes for one in _advance(chain, state, waiting)])
+    return green[nodes // 2 : nodes], disturbed
+
+
+def _advance(chain: Chain, state: list[Stepped], step: tuple[Array, ...]) -> list[Stepped]:
+    """Hand each block's field to the next, then step them all."""
+    tables = (per_stretch(chain, table[:, None]) for table in step)
+    entering, stepped = jnp.zeros_like(state[0].field[:, :1]), []
+    for stretch, (modes, field), early, late, damping, weight in zip(
+        chain, state, *tables, strict=True
+    ):
+        at_points = (stretch.at(g, damping, weight[0]) for g in (early, late))
+        handed_on, entering = jnp.hstack([entering, field[:, :-1]]), field[:, -1:]
+        stepped.append(block_step(*at_points, modes, handed_on))  # type: ignore[call-arg]
+    return stepped
+
+
+def _start(chain: Chain, columns: int) -> Complex[Array, "modes columns"]:
+    modes = sum(one.ports.size * (1 if one.buffers is None else 2) for one in chain)
+    return jnp.eye(modes, columns, dtype=complex)
+
+
+def _lagged(
+    table: Shaped[Array, "steps nodes ..."], chain: Chain
+) -> Shaped[Array, "turns nodes ..."]:
+    """`skew`, by one row for each block that comes before a node's own."""
+    ends, parts = np.cumsum([one.ports.shape[1] for one in chain]), []
+    for end, part in zip(ends, per_stretch(chain, table.swapaxes(0, 1)), strict=True):
+        turns = skew(part.swapaxes(0, 2))
+        turns = turns.reshape(len(turns), -1, *table.shape[2:])
+        margins = end - part.shape[1], ends[-1] - end
+        parts.append(jnp.pad(turns, [margins] + [(0, 0)] * (table.ndim - 1)))
+    return jnp.concatenate(parts, axis=1)

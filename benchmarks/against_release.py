@@ -57,8 +57,6 @@ def plan_for(path: str, kind: str) -> tuple:
 @functools.cache
 def timer_for(path: str, kind: str) -> Timer:
     """For one gradient, or for each run of a study. It works in the release too."""
-    from jaxcascade.noise.study import _sample
-
     protocol = jc.load(path)
     if kind == "gradient":
 
@@ -68,8 +66,14 @@ def timer_for(path: str, kind: str) -> Timer:
 
         return timer_of(partial(jax.jit(jax.grad(reached)), protocol.pulses))
     samples = {4: 2**15, 16: 2**9, 32: 2**6}[protocol.modes] * jax.device_count()
-    arguments = plan_for(path, kind), jc.Wavefront(), np.empty((0, 1)), samples, None, None
-    return timer_of(lambda: list(_sample(*arguments)), samples)
+    arguments = plan_for(path, kind), jc.Wavefront(), np.empty((0, 1))
+    if not hasattr(jc, "SpectralNoise"):  # the release
+        from jaxcascade.noise.study import _sample
+
+        return timer_of(lambda: list(_sample(*arguments, samples, None, None)), samples)
+    from jaxcascade.noise.sampling import Quota, sample
+
+    return timer_of(lambda: list(sample(*arguments, Quota(samples))), samples)
 
 
 @contextlib.contextmanager

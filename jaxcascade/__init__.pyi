@@ -31,6 +31,7 @@ from .noise.realisations import noisy_fidelities as noisy_fidelities
 from .noise.records import load_study as load_study
 from .noise.records import save_study as save_study
 from .noise.result import Study as Study
+from .noise.spectral import SpectralNoise as SpectralNoise
 from .noise.study import robustness as robustness
 from .parallel import use_all_cores as use_all_cores
 from .refinement.families import EmitterFamily as EmitterFamily

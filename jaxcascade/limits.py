@@ -6,6 +6,8 @@ MODES = 512
 PULSE_VALUES = 50_000_000  # samples × nodes
 REALISATIONS = 40_000_000  # in one study
 STEPS = 20_000_000  # of an integrator, in one run
+SPECTRAL_STEPS = 2**15  # in one run under noise from a table
+SPECTRAL_TERMS = 1_000_000_000  # to sample such noise at uneven times
 PHOTONS = 24
 OUTCOMES = 500_000
 PERMANENT_TERMS = 2_000_000_000
@@ -20,6 +22,7 @@ DEVICE_BYTES = 2**20
 
 # In units of γ_max. Anything larger is far more likely a value in SI units.
 RATE = 1e4
+FREQUENCY = 1e12  # in a spectrum, whose tails may reach far
 COUPLING = 100.0
 DURATION = 1e7
 NARROWEST_BUFFER = 1e-4

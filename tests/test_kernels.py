@@ -17,7 +17,16 @@ from jaxcascade.dynamics.moments import Moments
 from jaxcascade.dynamics.pieces import Pieces, gauss_times
 from jaxcascade.kernels import library
 from jaxcascade.noise import swept
-from jaxcascade.noise.disturbances import Delays, Drifts, Factors, Fluctuations
+from jaxcascade.noise.disturbances import (
+    Additions,
+    Delays,
+    Drifts,
+    Factors,
+    Fluctuations,
+    Scalings,
+    Turns,
+)
+from jaxcascade.noise.recurrences import Recurrence
 
 both_precisions = pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
 needs_kernels = pytest.mark.skipif(not library.available(), reason="the kernels were not built")
@@ -86,9 +95,12 @@ def random_disturbances(random, count, nodes, batch, complex_, kinds):
     edges = jnp.asarray(np.r_[0, np.cumsum(random.uniform(0, 0.4, count))])
     fine = jnp.sort(jnp.append(edges, jnp.asarray(random.uniform(0, float(edges[-1]), 20 * count))))
     pieces = Pieces(fine, drawn(random, (len(fine) - 1, 2, nodes), complex_, 0.1) + 0.5)
+    paths = drawn(np.random.default_rng(1), (3, count + 1, 2, nodes, batch), False, 0.3)
     every = swept.Disturbances(
         Delays(jax.jit(Moments.of)(pieces), edges, drawn(random, (nodes, batch), False, 1.5)),
         Factors(1 + drawn(random, (nodes, batch), complex_, 0.2)),
+        Scalings(paths[0]),
+        Additions(paths[1], drawn(random, (count, nodes, 2), complex_, 0.1)),
         Fluctuations(
             jnp.asarray(
                 random.integers(2**32, size=(1 + ("2" in kinds), 2, batch), dtype=np.uint32)
@@ -98,15 +110,16 @@ def random_disturbances(random, count, nodes, batch, complex_, kinds):
             drawn(random, (count, nodes, 2, 3), False, 0.1) if "controls" in kinds else None,
         ),
         Drifts(drawn(random, (nodes, batch), False, 3), gauss_times(edges)),
+        Turns(10 * paths[2]),
     )
     return swept.Disturbances(**{k: one for k, one in every._asdict().items() if k in kinds})
 
 
 BATCHES = [
     (1, 1, False, "fluctuations"),
-    (3, 19, False, "delays factors fluctuations controls"),
+    (3, 19, False, "delays factors scalings additions fluctuations controls"),
     (5, 33, True, "delays factors fluctuations 2 controls drifts"),
-    (2, 16, True, "factors drifts"),
+    (2, 16, True, "factors scalings additions drifts turns"),
 ]
 
 
@@ -127,6 +140,21 @@ def test_the_noisy_batch(double, modes, batch, complex_, kinds):
             # The normal numbers are drawn in float32 at either precision.
             tolerance=2e-5 if not double else 5e-7 if "fluctuations" in kinds else 1e-12,
         )
+
+
+@needs_kernels
+@both_precisions
+@pytest.mark.parametrize(("block", "memory", "steps"), [(8, 1, 13), (22, 0, 11), (32, 16, 48)])
+def test_the_recurrence(double, block, memory, steps):
+    with jax.enable_x64(double):
+        random, size = np.random.default_rng(block), block + memory
+        matrices = drawn(random, (-(-2 * steps // block), size, size), False, 0.1)
+        recurrence = Recurrence(matrices * np.tri(size, k=memory, dtype=bool), memory)
+        keys = jnp.asarray(random.integers(2**32, size=(2, 19), dtype=np.uint32))
+        paths = functools.partial(recurrence.paths, scales=jnp.array([1, 0.5, 2]), steps=steps)
+        with library.using("jax"):
+            expected = paths(keys)
+        assert_kernels_agree(paths, keys, expected=expected, tolerance=2e-6)
 
 
 @needs_kernels

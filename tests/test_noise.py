@@ -10,7 +10,8 @@ from scipy.integrate import quad, solve_ivp
 
 import jaxcascade as jc
 from jaxcascade.noise import processes
-from jaxcascade.noise.experiment import draw_offsets, draw_paths
+from jaxcascade.noise.experiment import draw_offsets, draw_pulse_noise
+from jaxcascade.noise.paths import Paths
 from jaxcascade.noise.plan import Planner
 from jaxcascade.noise.random import Polar, threefry
 from jaxcascade.noise.replayed import noisy_pieces
@@ -84,9 +85,9 @@ def test_a_realisation_is_what_scipy_makes_of_its_noisy_pulses(messy):
     noise = jc.PulseNoise(1e-2, 2.0, complex=True)
     experiment = Planner(messy, errors, jc.Wavefront()).plan(noise, 5, False).experiment
     index = np.array([3], np.uint32)
-    drawn = draw_offsets(experiment, index), draw_paths(experiment, index)
+    drawn = draw_offsets(experiment, index), draw_pulse_noise(experiment, index)
     offsets, path = jax.tree.map(lambda leaf: leaf[..., 0], drawn)
-    pieces = jax.jit(noisy_pieces)(experiment, offsets, path)
+    pieces = jax.jit(noisy_pieces)(experiment, offsets, path, Paths())
     network = reference.fields(messy.network)
     network["detunings"] = network["detunings"] + np.asarray(offsets.detuning)
     green = np.eye(4)

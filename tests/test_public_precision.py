@@ -138,6 +138,18 @@ def noise(folder):
 
 
 @within(1e-5)
+def spectra(folder):
+    lorentzian = jc.SpectralNoise.from_function(lambda w: 1e-3 / (w**2 + 0.25), 0, 50)
+    pink = jc.SpectralNoise.power_law(1e-3, 1, 1e-4, 10, on="frequency")
+    flat = jc.SpectralNoise.from_hertz([0, 1e7], [1e-10, 0], jc.Device(linewidth_mhz=5), on="gain")
+    study = jc.robustness(link(), [lorentzian, pink, flat], 16, method=coarse())
+    return [
+        (study.samples, study.process_fidelity, study.bell_fidelity),
+        (pink.variance, lorentzian.sample(TIMES)),
+    ]
+
+
+@within(1e-5)
 def lab(folder):
     (folder / "d.toml").write_text("linewidth_mhz = 7.3\narrival_ns = [0, 28]\nfrequency_ghz = 8.4")
     device = jc.load_device(folder / "d.toml")

@@ -12,7 +12,7 @@ import reference
 import jaxcascade as jc
 from jaxcascade import parallel
 from jaxcascade.noise.plan import Planner
-from jaxcascade.noise.study import run_chunk
+from jaxcascade.noise.sampling import run_chunk
 
 both = pytest.mark.parametrize("method", ["diffrax", "wavefront"])
 TIMES = np.linspace(0, 24, 161)

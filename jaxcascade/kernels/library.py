@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PyTree
 from ..errors import InputError, notify
 from .build import VERSIONS, library_path
 
-_KERNELS = ("sweep", "adjoint", "batch", "runge_kutta")
+_KERNELS = ("sweep", "adjoint", "batch", "recurrence", "runge_kutta")
 
 # Contexts that JAX's caches can tell apart.
 using = jax.make_user_context(None)  # another version than the usual one, to compare them

@@ -7,22 +7,25 @@ cancel only the first, and near a maximum of F it is the smaller one.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .. import checks
 from ..dynamics import wavefront
 from ..dynamics.green import delivered, swept
 from ..dynamics.pieces import gauss_times
+from ..dynamics.planar import Planar
 from ..model.fidelity import fidelity
 from ..model.pulses import resample
 from ..programs import program
+from .disturbances import control_terms
 from .experiment import Experiment
 
 FEWEST_SAMPLES = 100  # for the regression's standard error to hold
 
 
-def sensitivity(
+def control_weights(
     coarse: Experiment, steps: wavefront.Steps, edges: np.ndarray
 ) -> Float[Array, "steps nodes 2 3"]:
     """The weights of Re δg, Im δg and |δg|² at the Gauss points of `edges`.
@@ -54,13 +57,21 @@ def noiseless_fidelity(steps: wavefront.Steps, experiment: Experiment) -> Float[
     return fidelity(delivered(green[modes : 2 * modes], network), experiment.target)
 
 
-def estimate(values: Float[np.ndarray, "samples columns"]) -> tuple[float, float]:
-    """The mean of the first column and its standard error, given zero-mean controls in the rest."""
-    fidelities, controls = values[:, 0].astype(float), values[:, 1:].astype(float)
+def summed_controls(
+    unit: Inexact[Array, "steps 2 nodes batch"], weights: Float[Array, "steps nodes 2 3"]
+) -> Float[Array, "2 batch"]:
+    """The control variates of whole paths with unit variance."""
+    terms = control_terms(Planar.of(unit.swapaxes(1, 2)), weights[..., None, :])
+    return jnp.stack([term.sum(axis=(0, 1, 2)) for term in terms])
+
+
+def estimate(values: Float[np.ndarray, "samples columns"], controlled: bool) -> tuple[float, float]:
+    """The mean of the first column and its standard error. The next two may be the controls."""
+    fidelities, controls = values[:, 0].astype(float), values[:, 1:3].astype(float)
     count = len(fidelities)
     if count < 2:
         return (float(fidelities[0]) if count else np.nan), np.nan
-    if not controls.size or count < FEWEST_SAMPLES:
+    if not controlled or count < FEWEST_SAMPLES:
         return float(fidelities.mean()), float(fidelities.std(ddof=1) / np.sqrt(count))
     spread = controls.std(axis=0)
     design = np.column_stack([np.ones(count), controls[:, spread > 0] / spread[spread > 0]])

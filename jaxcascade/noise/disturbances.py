@@ -14,6 +14,7 @@ from ..dynamics.moments import Moments
 from ..dynamics.planar import Planar
 from ..dynamics.wavefront import bin_weight, stages, turned
 from . import processes
+from .paths import Path
 
 
 class Delays(NamedTuple):
@@ -44,6 +45,35 @@ class Factors(NamedTuple):
     def __call__(self, state: None, row: None, couplings: Pair) -> tuple[None, Pair]:
         factors = Planar.of(self.factors)
         return None, (couplings[0] * factors, couplings[1] * factors)
+
+
+class Scalings(NamedTuple):
+    """Noise on the gain."""
+
+    path: Path
+
+    def start(self, step: Int[Array, "nodes"]) -> tuple[None, Array]:
+        return None, _by_step_and_node(self.path)
+
+    def __call__(self, state: None, row: Array, couplings: Pair) -> tuple[None, Pair]:
+        return None, (couplings[0] * (1 + row[:, 0]), couplings[1] * (1 + row[:, 1]))
+
+
+class Additions(NamedTuple):
+    """Noise of any spectrum that adds to the pulses."""
+
+    path: Path
+    scale: Inexact[Array, "steps nodes 2"]
+
+    def start(self, step: Int[Array, "nodes"]) -> tuple[None, tuple[Array, Planar]]:
+        return None, (_by_step_and_node(self.path), Planar.of(self.scale))
+
+    def __call__(
+        self, state: None, row: tuple[Array, Planar], couplings: Pair
+    ) -> tuple[None, Pair]:
+        values, scales = row[0], stages(row[1])
+        early, late = (g + scales[k] * values[:, k] for k, g in enumerate(couplings))
+        return None, (early, late)
 
 
 class Fluctuations(NamedTuple):
@@ -93,12 +123,28 @@ class Drifts(NamedTuple):
         return None, (early, late)
 
 
+class Turns(NamedTuple):
+    """Noise on the frequencies, and dephasing: the same for frames that turn at random."""
+
+    phases: Path
+
+    def start(self, step: Int[Array, "nodes"]) -> tuple[None, Array]:
+        return None, _by_step_and_node(self.phases)
+
+    def __call__(self, state: None, row: Array, couplings: Pair) -> tuple[None, Pair]:
+        return None, (couplings[0] * turned(row[:, 0]), couplings[1] * turned(row[:, 1]))
+
+
 def control_terms(value: Planar, weights: Float[Array, "... 3"]) -> tuple[Array, Array]:
     """A linear and a quadratic form of unit-variance noise, both with a mean of exactly zero."""
     linear = weights[..., 0] * value.re
     if value.im is None:
         return linear, weights[..., 2] * (value.abs2() - 1)
     return linear + weights[..., 1] * value.im, weights[..., 2] * (value.abs2() - 2)
+
+
+def _by_step_and_node(path: Path) -> Float[Array, "steps nodes 2 batch"]:
+    return path[:-1].swapaxes(1, 2)
 
 
 def _for_each_node(table: Float[Array, "steps ..."], nodes: int) -> Float[Array, "steps nodes ..."]:

@@ -1,6 +1,6 @@
 """One protocol under one noise on one grid, and what each realisation draws for it.
 
-Pulse noise is drawn exactly at the two Gauss points of every step of the grid, and is the straight
+Noise is drawn exactly at the two Gauss points of every step of the grid, and is the straight
 line through them within the step. That line has the exact mean square, which lines between the
 ends of steps would not. Both integrators see the same function of time.
 """
@@ -16,6 +16,7 @@ from ..dynamics.pieces import gauss_times
 from ..model.network import Network, per_node
 from ..model.pulses import Pulses
 from . import processes
+from .paths import Paths, Spectra, dephased
 from .processes import PulseNoise, StaticErrors
 from .random import seed_words
 
@@ -27,6 +28,7 @@ class Experiment(eqx.Module):
         count: how many steps of the grid are in use, if not all.
         sensitivity: weights of the control variates at each Gauss point, if they are wanted.
         real: a promise that all couplings stay real and all nodes resonant.
+        amplitudes: for one mode, give Re G_BA and Im G_BA as well.
     """
 
     pulses: Pulses
@@ -39,6 +41,14 @@ class Experiment(eqx.Module):
     count: Int[Array, ""] | None = None
     sensitivity: Float[Array, "steps nodes 2 3"] | None = None
     real: bool = eqx.field(static=True, default=False)
+    spectra: Spectra | None = None
+    amplitudes: bool = eqx.field(static=True, default=False)
+
+    @property
+    def path_count(self) -> int:
+        """How many kinds of noise are drawn whole."""
+        dephases = dephasing_of(self.network) is not None
+        return dephases + (0 if self.spectra is None else len(self.spectra.sources))
 
     @property
     def edges(self) -> Float[Array, "steps+1"]:
@@ -66,8 +76,25 @@ def draw_offsets(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Off
     return Offsets((1 + gain) * jnp.exp(1j * phase), detuning, delay)  # type: ignore[operator, arg-type]
 
 
-def draw_paths(experiment: Experiment, indices: Array) -> Inexact[Array, "k 2 nodes batch"] | None:
-    """The pulse noise at unit variance, whole."""
+def draw_paths(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Paths:
+    """The spectral noise and the dephasing."""
+    seed, edges, count = experiment.seed, experiment.edges, experiment.count
+    paths, rates = Paths(), dephasing_of(experiment.network)
+    if experiment.spectra is not None:
+        paths = experiment.spectra.draw(seed, indices, 2 * experiment.pulses.modes, edges, count)
+    if rates is not None:
+        paths = paths.plus("frequency", dephased(rates, seed, indices, edges, count))
+    return paths
+
+
+def dephasing_of(network: Network) -> Float[Array, "nodes"] | None:
+    return getattr(network, "dephasing", None)
+
+
+def draw_pulse_noise(
+    experiment: Experiment, indices: Array
+) -> Inexact[Array, "k 2 nodes batch"] | None:
+    """The paper's noise at unit variance, whole. The wavefront draws it as it goes."""
     if experiment.noise is None:
         return None
     keys = processes.pulse_keys(experiment.noise, experiment.seed, indices)

@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .. import checks, limits, parallel
 from ..dynamics.green import Grid, fixed_grid
@@ -23,18 +24,26 @@ from ..dynamics.methods import Method, Wavefront
 from ..dynamics.pieces import subdivide
 from ..dynamics.simulate import simulate
 from ..dynamics.wavefront import Steps
+from ..errors import InputError
 from ..model.protocol import Protocol, required
 from ..model.pulses import on_host
 from ..programs import program
-from .controls import noiseless_fidelity, sensitivity
-from .experiment import Experiment
+from .aliasing import Aliasing
+from .controls import control_weights, noiseless_fidelity
+from .experiment import Experiment, dephasing_of
+from .paths import Spectra
 from .processes import PulseNoise, StaticErrors
 from .random import seed_words
+from .spectral import SpectralNoise
+from .spectrum import Spectrum
 from .swept import Tables, tables_for
 
 # The bias of the mean is held under 1e-4, shared between these two.
 _NOISE_BIAS = 6e-5
 _PULSE_BIAS = 3e-5
+_RESOLVED = (
+    32.0  # the highest median frequency of a spectrum that the grid follows for its own sake
+)
 
 
 class Plan(NamedTuple):
@@ -54,10 +63,16 @@ class _Noiseless(NamedTuple):
 
 
 class Planner:
-    """Grids for one protocol under any noise."""
+    """Grids for one protocol under given errors and spectra, and any pulse noise."""
 
-    def __init__(self, protocol: Protocol, errors: StaticErrors | None, method: Method) -> None:
-        self.protocol, self.errors, self.method = protocol, errors, method
+    def __init__(
+        self,
+        protocol: Protocol,
+        errors: StaticErrors | None,
+        method: Method,
+        spectra: Sequence[SpectralNoise] = (),
+    ) -> None:
+        self.protocol, self.errors, self.method, self.spectra = protocol, errors, method, spectra
         self.nominal = float(simulate(protocol).fidelity)
         self._pulses = padded_pulses(protocol.pulses)
         mention_rounding(protocol.pulses, protocol.network)
@@ -65,41 +80,35 @@ class Planner:
         self._times = times - times[0]
         # Fitting the pulses to a grid takes NumPy less time than it would take XLA to compile.
         self._on_host = jax.tree.map(_widened, (protocol.pulses, protocol.network))
-        self._pace = pace(protocol.pulses, protocol.network)
-        if errors is not None:
-            # Delays move the pulses against the grid, which the noiseless check cannot see.
-            self._pace *= (1 + 2 * np.asarray(errors.gain).max()) ** 2 + (errors.skew is not None)
-            self._pace += 6 * np.asarray(errors.detuning).max()
+        self._aliasing = Aliasing(protocol, spectra)
+        rates = dephasing_of(protocol.network)
+        self._dephasing = np.zeros(1) if rates is None else np.asarray(rates, float)
+        self._has_paths = bool(spectra) or rates is not None
+        self._pace = _under_noise(pace(protocol.pulses, protocol.network), errors, spectra)
         self._detuning = np.abs(np.asarray(protocol.network.detunings)).max()
-        turning = errors is not None and (
-            np.asarray(errors.phase).any() or np.asarray(errors.detuning).any()
-        )
+        turning = rates is not None or any(noise.on == "frequency" for noise in spectra)
+        if errors is not None:
+            turning |= bool(np.asarray(errors.phase).any() or np.asarray(errors.detuning).any())
         self._real = not (turning or self._detuning or couplings.imag.any())
         self._real &= protocol.network.is_plain
-        self._active_time = np.trapezoid(
-            np.abs(couplings).max(axis=1).clip(max=1) ** 2, self._times
-        )
 
-    def plan(self, noise: PulseNoise | None, seed: int, controlled: bool) -> Plan:
-        bias_per_step2 = 0.0 if noise is None else self._noise_bias(noise)
-        if isinstance(self.method, Wavefront) and (self.method.step or self.method.substeps):
-            grid = fixed_grid(self.protocol.pulses, self.method)
-            given = self._times if grid.edges is None else np.asarray(grid.edges, float)
-            chosen = self._on(subdivide(given, grid.parts))
-        else:
-            density = 0.0
-            if noise is not None:
-                # Two draws in each correlation time 2/Ω keep the spread right, not just the mean.
-                resolving = max(float(noise.bandwidth) / 2, 9 * float(noise.strength))
-                density = max(math.sqrt(bias_per_step2 / _NOISE_BIAS), resolving, self._detuning)
-            chosen = self._fine_enough(density)
-        widths = np.diff(chosen.edges)
+    def plan(
+        self, noise: PulseNoise | None, seed: int, controlled: bool, amplitudes: bool = False
+    ) -> Plan:
+        bias_per_step2 = self._aliasing.of_dephasing(self._dephasing)
+        bias_per_step2 += 0.0 if noise is None else self._aliasing.of_pulse_noise(noise)
+        chosen = self._grid(noise, bias_per_step2)
+        widths, edges = np.diff(chosen.edges), np.asarray(chosen.experiment.edges, float)
         error = chosen.error + bias_per_step2 * (widths**3).sum() / widths.sum()
+        error += self._aliasing.of_spectra(widths @ widths / widths.sum())
 
+        spectra = Spectra.on(self.spectra, chosen.edges, len(edges) - 1) if self.spectra else None
         weights = None
-        if controlled and noise is not None:
-            coarse, edges = self._fine_enough(0.0), np.asarray(chosen.experiment.edges, float)
-            weights = sensitivity(coarse.experiment, coarse.steps, edges)
+        if controlled:
+            if noise is None and spectra is not None and spectra.step is not None:
+                raise InputError("control variates for a spectrum need even steps; drop substeps")
+            coarse = self._fine_enough(0.0)
+            weights = control_weights(coarse.experiment, coarse.steps, edges)
         experiment = dataclasses.replace(
             chosen.experiment,
             noise=noise,
@@ -108,21 +117,44 @@ class Planner:
             count=checks.as_array(len(widths), np.int32),
             sensitivity=weights,
             real=self._real and not (noise and noise.complex),
+            spectra=spectra,
+            amplitudes=amplitudes,
         )
         return Plan(experiment, Tables(*_tables(experiment, chosen.steps)), len(widths), error)
 
-    def _noise_bias(self, noise: PulseNoise) -> float:
-        """The bias of the mean, divided by the square of the step h.
+    def _grid(self, noise: PulseNoise | None, bias_per_step2: float) -> _Noiseless:
+        if isinstance(self.method, Wavefront) and (self.method.step or self.method.substeps):
+            grid = fixed_grid(self.protocol.pulses, self.method)
+            given = self._times if grid.edges is None else np.asarray(grid.edges, float)
+            return self._on(subdivide(given, grid.parts))
+        densities = [math.sqrt(bias_per_step2 / _NOISE_BIAS), 8 * self._dephasing.max()]
+        if noise is not None:
+            # Two draws in each correlation time 2/Ω keep the spread right, not just the mean.
+            densities += [float(noise.bandwidth) / 2, 9 * float(noise.strength), self._detuning]
+        for one in self.spectra:
+            if one.on != "frequency":  # the same rule, since half of that variance is below Ω/2
+                densities.append(min(Spectrum(one.omega, one.psd).median, _RESOLVED))
+            if one.on == "pulse":
+                densities += [9 * one.variance, self._detuning]
+        if self.spectra:
+            return self._even_enough(max(densities), bias_per_step2)
+        return self._fine_enough(max(densities))
 
-        Drawing the noise every h/2 folds a spectral density of εΩh²/48 into the band that the
-        modes respond to. The first term is its effect on F, an envelope of exact second-order
-        responses of designed and optimised protocols. The second is the extra variance of ∫δg² dt.
-        Both shrink as the noise takes F itself down.
-        """
-        strength, duration = float(noise.strength), self._times[-1] - self._times[0]
-        response = max(8e-4 * self._active_time, 0.012 * self.protocol.modes)
-        folded = strength * response + strength**2 * duration / 24
-        return float(noise.bandwidth) * folded / (1 + strength * duration)
+    def _even_enough(self, least_density: float, bias_per_step2: float) -> _Noiseless:
+        """The first of ever finer even grids, which a spectrum needs, that keeps both biases."""
+        duration, action = self._times[-1], np.diff(self._times) * self._pace
+        # The pace where things happen, so that idle time does not lengthen the steps.
+        typical = action @ self._pace / max(action.sum(), 1e-12)
+        count = max(1, math.ceil(duration * max(0.6 * typical, least_density)))
+        while count < limits.SPECTRAL_STEPS:
+            step = duration / count
+            if bias_per_step2 * step**2 + self._aliasing.of_spectra(step) > _NOISE_BIAS:
+                count = math.ceil(1.07 * count)
+            elif (tried := self._on(np.linspace(0, duration, count + 1))).error > _PULSE_BIAS:
+                count = math.ceil(1.2 * count)
+            else:
+                return tried
+        return self._on(np.linspace(0, duration, limits.SPECTRAL_STEPS + 1))
 
     def _fine_enough(self, least_density: float) -> _Noiseless:
         """The first of ever finer grids that gets the noiseless fidelity right."""
@@ -138,13 +170,31 @@ class Planner:
         protocol = self.protocol
         edges = _widened(checks.as_array(edges))  # as the runs will see them
         limits.require("steps × nodes", len(edges) * 2 * protocol.modes, limits.PULSE_VALUES)
-        # A CPU stops its loop at the last step. A GPU runs through the padding too.
-        size = (very_roomy if parallel.on_cpus() else roomy)(len(edges))
+        # A CPU stops its loop at the last step. A GPU runs through the padding, and paths store it.
+        size = (very_roomy if parallel.on_cpus() and not self._has_paths else roomy)(len(edges))
         grid = Grid(checks.as_array(padded(edges, size)))
         experiment = Experiment(self._pulses, required(protocol.target), protocol.network, grid)
         steps = _in_our_precision(Grid(edges).steps(*self._on_host), size - 1)
         error = abs(float(_noiseless(steps, experiment)) - self.nominal)
         return _Noiseless(edges, experiment, steps, error)
+
+
+def _under_noise(
+    pace: Float[np.ndarray, "intervals"],
+    errors: StaticErrors | None,
+    spectra: Sequence[SpectralNoise],
+) -> Float[np.ndarray, "intervals"]:
+    """The pace of the pulses in a realisation that is far from the nominal one."""
+    if errors is not None:
+        # Delays move the pulses against the grid, which the noiseless check cannot see.
+        pace = pace * ((1 + 2 * np.asarray(errors.gain).max()) ** 2 + (errors.skew is not None))
+        pace = pace + 6 * np.asarray(errors.detuning).max()
+    for noise in spectra:
+        if noise.on == "gain":
+            pace = pace * (1 + 2 * math.sqrt(noise.variance)) ** 2
+        if noise.on == "frequency":  # of which the fast part averages out
+            pace = pace + 6 * math.sqrt(Spectrum(noise.omega, noise.psd).variance_below(1.0))
+    return pace
 
 
 def _widened(array: Array) -> np.ndarray:
@@ -163,5 +213,5 @@ _noiseless = program()(noiseless_fidelity)
 
 
 @program()
-def _tables(experiment: Experiment, steps: Steps) -> tuple[Any, ...]:
+def _tables(experiment: Experiment, steps: Steps) -> tuple[PyTree, ...]:
     return tuple(tables_for(experiment, steps))

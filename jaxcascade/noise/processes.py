@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from .. import checks, limits
 from ..dynamics.planar import Planar
 from ..errors import InputError
-from .random import Polar, Words, seed_words, threefry
-
-_PULSE_STREAM, _STATIC_STREAM = 0, 2
+from .random import PULSE_STREAM, STATIC_STREAM, Polar, Words, seed_words, threefry
 
 
 class PulseNoise(eqx.Module):
@@ -108,14 +106,14 @@ def static_normals(
     seed: UInt32[Array, "2"], indices: UInt32[Array, "batch"], nodes: int
 ) -> Float[Array, "4 nodes batch"]:
     """Unit normals for gain, phase, detuning and skew."""
-    key = threefry(seed, indices, _STATIC_STREAM)
+    key = threefry(seed, indices, STATIC_STREAM)
     bits = threefry(key, np.arange(4)[:, None, None], np.arange(nodes)[:, None])
     return Polar.of(bits).normals()[0]
 
 
 def pulse_keys(noise: PulseNoise, seed: Array, indices: UInt32[Array, "batch"]) -> list[Words]:
     """For each realisation, a key for the real part and, if wanted, one for the imaginary part."""
-    return [threefry(seed, indices, _PULSE_STREAM + part) for part in range(1 + noise.complex)]
+    return [threefry(seed, indices, PULSE_STREAM + part) for part in range(1 + noise.complex)]
 
 
 def transitions(noise: PulseNoise, times: Float[Array, "k 2"]) -> Float[Array, "k 2 2"]:

@@ -17,6 +17,9 @@ from .. import checks
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
+# Each kind of noise has keys of its own. Pulse noise takes two streams, and spectra all the rest.
+PULSE_STREAM, STATIC_STREAM, DEPHASING_STREAM, SPECTRAL_STREAM = 0, 2, 3, 4
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 

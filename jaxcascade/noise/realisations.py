@@ -1,22 +1,29 @@
 """Fidelities of noisy runs: the pure core of a study."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, UInt32
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..dynamics.green import delivered, fixed_grid
+from ..dynamics.green import Grid, delivered, fixed_grid
 from ..dynamics.grids import mention_rounding
 from ..dynamics.methods import Diffrax, Method, Wavefront, as_method, step_tolerance
+from ..dynamics.pieces import subdivide
 from ..errors import InputError
 from ..model.fidelity import fidelity
 from ..model.protocol import Protocol, required
+from ..model.pulses import Pulses
 from . import processes
-from .experiment import Experiment
-from .processes import Noise
+from .controls import summed_controls
+from .experiment import Experiment, draw_paths
+from .mixture import Mixture, Noise
+from .paths import Spectra
 from .random import seed_words
 from .replayed import by_diffrax
+from .spectral import SpectralNoise
 from .swept import Tables, by_wavefront, tables_for
 
 
@@ -31,7 +38,8 @@ def noisy_fidelities(
     """The fidelity in each of the numbered realisations. Safe under `jit`, `vmap` and `grad`.
 
     The noise lives on the grid of `method`, which must resolve its bandwidth; for `Diffrax` that
-    is the grid of `Wavefront()`. `robustness` picks a grid for you.
+    is the grid of `Wavefront()`. `robustness` picks a grid for you. A `SpectralNoise` needs the
+    values of the times, so `jit` and `vmap` must not trace them.
 
     >>> from jaxcascade import PulseNoise, Pulses
     >>> protocol = Protocol(Pulses([0.0, 2.0], jnp.ones((2, 2))), [[1.0]])
@@ -39,13 +47,29 @@ def noisy_fidelities(
     (8,)
     """
     checks.instance("protocol", protocol, Protocol)
-    method, (moving, static) = as_method(method), processes.split_noise(noise)
+    method, (moving, static, spectra) = as_method(method), Mixture.of(noise)
     processes.require_single(moving)
     pulses, network, target = protocol.pulses, protocol.network, required(protocol.target)
     mention_rounding(pulses, network)
     grid = fixed_grid(pulses, method if isinstance(method, Wavefront) else Wavefront())
-    experiment = Experiment(pulses, target, network, grid, moving, static, seed_words(seed))
+    ready = _on_grid(spectra, pulses, grid) if spectra else None
+    experiment = Experiment(
+        pulses, target, network, grid, moving, static, seed_words(seed), spectra=ready
+    )
     return run(experiment, _as_indices(realisations), method)[:, 0]
+
+
+def _on_grid(spectra: tuple[SpectralNoise, ...], pulses: Pulses, grid: Grid) -> Spectra:
+    times = pulses.times if grid.edges is None else grid.edges
+    moving = checks.is_traced(times)
+    times = jax.lax.stop_gradient(times) if moving else times  # plain values under `grad`
+    if checks.is_traced(times):
+        raise InputError(
+            "spectral noise needs times that jit and vmap do not trace; "
+            "make the Pulses inside the function, from fixed times"
+        )
+    edges = subdivide(np.asarray(times, float), grid.parts)
+    return Spectra.on(spectra, edges - edges[0], len(edges) - 1, moving)
 
 
 def _as_indices(realisations: ArrayLike) -> UInt32[Array, "batch"]:
@@ -66,10 +90,20 @@ def run(experiment: Experiment, indices: UInt32[Array, "batch"], method: Method)
 def run_prepared(
     experiment: Experiment, tables: Tables, indices: UInt32[Array, "batch"], method: Method
 ) -> Float[Array, "batch values"]:
-    """For each realisation its fidelity, followed by any control variates."""
+    """For each realisation its fidelity, then any control variates, then any amplitude."""
+    paths, weights = draw_paths(experiment, indices), experiment.sensitivity
     if isinstance(method, Diffrax):
-        block, controls = by_diffrax(experiment, indices, step_tolerance(method))
+        block, controls = by_diffrax(experiment, indices, paths, step_tolerance(method))
     else:
-        block, controls = by_wavefront(experiment, tables, indices)
-    fidelities = fidelity(delivered(block, experiment.network), experiment.target)[:, None]
-    return fidelities if experiment.sensitivity is None else jnp.hstack([fidelities, controls.T])
+        block, controls = by_wavefront(experiment, tables, indices, paths)
+    transfer = delivered(block, experiment.network)
+    columns = [fidelity(transfer, experiment.target)]
+    if weights is not None:
+        if experiment.noise is None:
+            assert experiment.spectra is not None and paths.pulse is not None
+            unit = paths.pulse[:-1] / jnp.sqrt(experiment.spectra.added_variance)
+            controls = summed_controls(unit, weights)
+        columns += list(controls)
+    if experiment.amplitudes:
+        columns += [transfer[:, 0, 0].real, transfer[:, 0, 0].imag]
+    return jnp.stack(columns, axis=1)

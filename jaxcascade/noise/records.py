@@ -1,18 +1,19 @@
 """Studies on disk: results, and the saved state from which an unfinished one resumes."""
 
-import hashlib
+import contextlib
 import json
 import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .. import parallel, storage
 from ..errors import InputError
 from .result import Cell, Study
+from .settings import Settings, digest
 
-_VERSION = 1
+_VERSION = 2  # which added the amplitudes of one mode
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
@@ -52,14 +53,7 @@ def _parse(data: bytes) -> Study:
         return study
 
 
-def digest(*parts: Any) -> str:
-    hashed = hashlib.sha256()
-    for part in parts:
-        hashed.update(np.ascontiguousarray(part).tobytes())
-    return hashed.hexdigest()[:16]
-
-
-def _label(settings: dict[str, Any]) -> str:
+def _label(settings: Settings) -> str:
     # The letter keeps a spreadsheet from taking it for a number.
     return "s" + digest(json.dumps(settings, sort_keys=True).encode())
 
@@ -67,7 +61,7 @@ def _label(settings: dict[str, Any]) -> str:
 class Record:
     """The output file of a running study. Only the leading process touches it."""
 
-    def __init__(self, path: storage.PathLike, settings: dict[str, Any]) -> None:
+    def __init__(self, path: storage.PathLike, settings: Settings) -> None:
         self.path, self.settings = Path(path), settings
         # A summary cannot be resumed from, so a CSV keeps its samples beside it until the end.
         self._is_csv = self.path.suffix.lower() == ".csv"
@@ -87,6 +81,15 @@ class Record:
         if message.startswith(b"!"):
             raise InputError(message[1:].decode())
         return _parse(message)._cells if message else None
+
+    @contextlib.contextmanager
+    def kept_on_interrupt(self, cells: list[Cell]) -> Iterator[None]:
+        """Save `cells` as they then are, if Ctrl-C ends the work inside."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.save(Study(self.settings, cells))
+            raise
 
     def save_if_due(self, study: Study) -> None:
         if time.monotonic() >= self._due:
@@ -119,7 +122,8 @@ class Record:
         if self._state.exists():
             with storage.reading(self._state) as data:
                 saved = _parse(data).settings
-                if other := [name for name, x in self.settings.items() if saved.get(name) != x]:
+                names = self.settings | saved
+                if other := [name for name in names if saved.get(name) != self.settings.get(name)]:
                     raise InputError(f"it holds a study with other settings ({', '.join(other)})")
                 return data
         if self.path.exists():  # a finished CSV, which has no samples to go on from

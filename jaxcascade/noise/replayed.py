@@ -7,50 +7,68 @@ from jaxtyping import Array, Complex, Float, Inexact, UInt32
 from ..dynamics import adaptive
 from ..dynamics.green import cut, elapsed
 from ..dynamics.pieces import Pieces, gauss_times, late_share, merge, within
-from ..dynamics.planar import Planar
 from ..model.pulses import interpolate
 from . import processes
-from .disturbances import control_terms
-from .experiment import Experiment, Offsets, draw_offsets, draw_paths
+from .controls import summed_controls
+from .experiment import Experiment, Offsets, draw_offsets, draw_pulse_noise
+from .paths import Paths, at_end
 
 
 def by_diffrax(
-    experiment: Experiment, indices: UInt32[Array, "batch"], tolerance: float
+    experiment: Experiment, indices: UInt32[Array, "batch"], paths: Paths, tolerance: float
 ) -> tuple[Complex[Array, "batch modes modes"], Float[Array, "2 batch"]]:
-    """G_BA without channel and circulator loss, and the control variates."""
+    """G_BA without channel and circulator loss, and the control variates of pulse noise."""
     modes = experiment.pulses.modes
 
-    def one(offsets: Offsets | None, path: Array | None) -> Array:
+    def one(offsets: Offsets | None, unit: Array | None, paths: Paths) -> Array:
         network = experiment.network
         if offsets is not None:
             network = network.replace(detunings=network.detunings + offsets.detuning)
-        edges, couplings = noisy_pieces(experiment, offsets, path)
+        edges, couplings = noisy_pieces(experiment, offsets, unit, paths)
         intervals = adaptive.Intervals(jnp.diff(edges), couplings, jnp.zeros(len(couplings), int))
-        return adaptive.evolve(intervals, network, modes, tolerance).green[modes : 2 * modes]
+        block = adaptive.evolve(intervals, network, modes, tolerance).green[modes : 2 * modes]
+        if paths.frequency is None:
+            return block
+        return block * jnp.exp(-1j * at_end(paths.frequency, experiment.count)[modes:, None])
 
-    paths, controls = draw_paths(experiment, indices), jnp.zeros((2, len(indices)))
-    if paths is not None and experiment.sensitivity is not None:
-        terms = control_terms(Planar.of(paths.swapaxes(1, 2)), experiment.sensitivity[..., None, :])
-        controls = jnp.stack(terms).sum(axis=(1, 2, 3))
-    return jax.vmap(one, in_axes=-1)(draw_offsets(experiment, indices), paths), controls
+    unit, controls = draw_pulse_noise(experiment, indices), jnp.zeros((2, len(indices)))
+    if unit is not None and experiment.sensitivity is not None:
+        controls = summed_controls(unit, experiment.sensitivity)
+    return jax.vmap(one, in_axes=-1)(draw_offsets(experiment, indices), unit, paths), controls
 
 
 def noisy_pieces(
-    experiment: Experiment, offsets: Offsets | None, path: Inexact[Array, "steps 2 nodes"] | None
+    experiment: Experiment,
+    offsets: Offsets | None,
+    unit: Inexact[Array, "steps 2 nodes"] | None,
+    paths: Paths,
 ) -> Pieces:
-    """The couplings of one realisation, exactly, from its offsets and its unit-variance path."""
+    """The couplings of one realisation, in the frames that turn with its noisy frequencies.
+
+    `unit` is its pulse noise at unit variance. Sums are exact, and a product with the noise is the
+    line through its values at the Gauss points of each piece.
+    """
     edges = experiment.edges
     if offsets is None or offsets.delay is None:
         fine, couplings = cut(experiment.pulses, edges)
     else:
         fine, couplings = _delayed(experiment, offsets.delay)
+    owner, shares = within(edges, fine)
+    late = late_share(shares)[..., None]
+
+    def on_pieces(path: Inexact[Array, "steps 2 nodes"]) -> Inexact[Array, "pieces 2 nodes"]:
+        return (1 - late) * path[owner, :1] + late * path[owner, 1:]
+
     if offsets is not None:
         couplings = couplings * offsets.factor
-    if experiment.noise is not None and path is not None:
-        path = processes.deviation(experiment.noise) * path
-        owner, shares = within(edges, fine)
-        late = late_share(shares)[..., None]
-        couplings = couplings + (1 - late) * path[owner, :1] + late * path[owner, 1:]
+    if paths.gain is not None:
+        couplings = couplings * (1 + on_pieces(paths.gain))
+    if paths.pulse is not None:
+        couplings = couplings + on_pieces(paths.pulse)
+    if experiment.noise is not None and unit is not None:
+        couplings = couplings + on_pieces(processes.deviation(experiment.noise) * unit)
+    if paths.frequency is not None:
+        couplings = couplings * jnp.exp(1j * on_pieces(paths.frequency))
     return Pieces(fine, couplings)
 
 

@@ -3,15 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..errors import import_extra
+from ..errors import InputError, import_extra
 from .controls import estimate
+from .settings import Settings
+
+if TYPE_CHECKING:
+    import xarray
+
+# One number, or an array with an axis for each thing that is swept.
+Values = float | Float[np.ndarray, "*axes"]
+Counts = int | Int[np.ndarray, "*axes"]
+
+Number = TypeVar("Number", int, float)
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
@@ -19,10 +29,17 @@ _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 class Cell(NamedTuple):
     """One protocol under one noise."""
 
-    values: Float[np.ndarray, "samples columns"]  # the fidelity, then any control variates
+    # F; then two control variates, if wanted; then, for one mode, Re G_BA and Im G_BA
+    values: Float[np.ndarray, "samples columns"]
     nominal: float = np.nan
     steps: int = 0
     error_estimate: float = np.nan
+
+
+def _coherence(cell: Cell) -> float:
+    """|⟨G⟩|. Samples that were resumed from format 1 have no amplitude."""
+    amplitudes = cell.values[np.isfinite(cell.values[:, -1]), -2:].astype(float)
+    return float(np.hypot(*amplitudes.mean(axis=0))) if len(amplitudes) else np.nan
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,7 +53,7 @@ class Study:
         settings: everything that decides the results, as plain data.
     """
 
-    settings: dict[str, Any]
+    settings: Settings
     _cells: list[Cell]
 
     @property
@@ -45,25 +62,44 @@ class Study:
         return {name: values for name, values in self._coordinates.items() if values.ndim}
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         """The mean fidelity, corrected by the control variates if there are any."""
         return self._shaped([mean for mean, _ in self._estimates])
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> Values:
         """The standard error of `mean`."""
         return self._shaped([error for _, error in self._estimates])
 
     @property
-    def std(self) -> Any:
+    def std(self) -> Values:
         """The standard deviation of the fidelity between realisations."""
         return self._statistic(lambda fidelities: fidelities.std(ddof=1), fewest=2)
 
-    def quantile(self, q: ArrayLike) -> Any:
+    def quantile(self, q: ArrayLike) -> Values:
         """Quantiles of the fidelity. Several give a first axis of their own."""
         levels = checks.within("q", q, 0, 1)
         each = [self._statistic(lambda f, q=q: np.quantile(f, q)) for q in levels.ravel()]
         return np.array(each) if levels.ndim else each[0]
+
+    @property
+    def process_fidelity(self) -> Values:
+        """For one mode, that of a qubit in its states of 0 and 1 photon: (1 + ⟨|G|²⟩ + 2|⟨G⟩|)/4.
+
+        The mean phase of G is taken to be calibrated away.
+        """
+        if not self._has_amplitudes:
+            raise InputError(
+                "the fidelity of a qubit needs a study of one mode, and not one from a file of "
+                "format version 1"
+            )
+        pairs = zip(self._estimates, self._cells, strict=True)
+        return self._shaped([(1 + mean + 2 * _coherence(cell)) / 4 for (mean, _), cell in pairs])
+
+    @property
+    def bell_fidelity(self) -> Values:
+        """That of a Bell pair whose other half is kept without error. It is `process_fidelity`."""
+        return self.process_fidelity
 
     @property
     def samples(self) -> Float[np.ndarray, "*axes samples"]:
@@ -77,26 +113,26 @@ class Study:
         return table.reshape(*np.shape(self.count), table.shape[1])
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Counts:
         """The number of realisations."""
         return self._shaped([len(cell.values) for cell in self._cells])
 
     @property
-    def nominal(self) -> Any:
+    def nominal(self) -> Values:
         """The fidelity without noise, by diffrax."""
         return self._shaped([cell.nominal for cell in self._cells])
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Counts:
         """The number of steps of the grid on which the noise was drawn."""
         return self._shaped([cell.steps for cell in self._cells])
 
     @property
-    def error_estimate(self) -> Any:
+    def error_estimate(self) -> Values:
         """The estimated bias of `mean` that the grid leaves."""
         return self._shaped([cell.error_estimate for cell in self._cells])
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, float]]:
         """One dictionary for each protocol, strength and bandwidth: a tidy table."""
         grids = np.meshgrid(*self._coordinates.values(), indexing="ij")
         columns = dict(zip(self._coordinates, grids, strict=True)) | self._summary()
@@ -105,7 +141,7 @@ class Study:
         table = zip(*(np.ravel(column).tolist() for column in columns.values()), strict=True)
         return [dict(zip(columns, row, strict=True)) for row in table]
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset` of the summary, with every sample as `fidelity`.
 
         Take its variables by name, as in `dataset["mean"]` and `dataset["std"]`. `dataset.mean`
@@ -123,11 +159,13 @@ class Study:
                 f"std={self.std:.2e}, nominal={self.nominal:.6f})"
             )
         shape = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
-        return f"Study({shape}; mean from {self.mean.min():.6f} to {self.mean.max():.6f})"
+        return f"Study({shape}; mean from {np.min(self.mean):.6f} to {np.max(self.mean):.6f})"
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Values | Counts]:
         summary = {"samples": self.count, "mean": self.mean, "std": self.std, "stderr": self.stderr}
         summary |= {name: self.quantile(q) for name, q in _QUANTILES.items()}
+        if self._has_amplitudes:
+            summary |= dict.fromkeys(("process_fidelity", "bell_fidelity"), self.process_fidelity)
         extra = ("nominal", "steps", "error_estimate")
         return summary | {name: getattr(self, name) for name in extra}
 
@@ -140,14 +178,22 @@ class Study:
             "bandwidth": np.asarray(self.settings["bandwidth"], float),
         }
 
+    @property
+    def _controlled(self) -> bool:
+        return bool(self.settings["control_variates"])
+
+    @property
+    def _has_amplitudes(self) -> bool:
+        return self._cells[0].values.shape[1] > 1 + 2 * self._controlled
+
     @cached_property
     def _estimates(self) -> list[tuple[float, float]]:
-        return [estimate(cell.values) for cell in self._cells]
+        return [estimate(cell.values, self._controlled) for cell in self._cells]
 
-    def _statistic(self, function: Callable[..., Any], fewest: int = 1) -> Any:
+    def _statistic(self, function: Callable[..., float], fewest: int = 1) -> Values:
         fidelities = (cell.values[:, 0].astype(float) for cell in self._cells)
         return self._shaped([function(f) if len(f) >= fewest else np.nan for f in fidelities])
 
-    def _shaped(self, per_cell: list[Any]) -> Any:
-        array = np.reshape(per_cell, [len(values) for values in self.axes.values()])
+    def _shaped(self, per_cell: list[Number]) -> Number | np.ndarray:
+        array = np.reshape(np.array(per_cell), [len(values) for values in self.axes.values()])
         return array if array.ndim else array.item()

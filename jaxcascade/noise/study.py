@@ -1,43 +1,38 @@
 """The verb `robustness`."""
 
+import contextlib
 import itertools
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, UInt32
+from numpy.typing import ArrayLike
 
 from .. import checks, limits, parallel, placement
-from ..dynamics.methods import Diffrax, Method, as_method
+from ..dynamics.methods import Method, as_method
 from ..errors import InputError, notify
-from ..kernels import library
 from ..model.network import NetworkLike, per_node
-from ..model.protocol import Protocol, as_protocol, required
+from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses
 from ..progress import progress_bar
 from ..storage import PathLike
-from .controls import FEWEST_SAMPLES, estimate
-from .experiment import Experiment
-from .plan import Plan, Planner
-from .processes import Noise, PulseNoise, StaticErrors, split_noise
-from .realisations import run_prepared
-from .records import Record, digest
+from .controls import FEWEST_SAMPLES
+from .experiment import dephasing_of
+from .mixture import Mixture, Noise
+from .plan import Planner
+from .processes import PulseNoise
+from .records import Record
 from .result import Cell, Study
-
-_RUNS_PER_CALL = 2**15  # on one device, unless a chunk is larger
-_UPDATES_PER_CALL = 3e8  # of entries of G, on one device: a few tenths of a second on a CPU
-_SAMPLER = 1  # raise when a seed comes to mean other realisations, so that no old study resumes
+from .sampling import Quota, sample
+from .settings import describe
 
 
 def robustness(
     protocol: Protocol | Pulses | Sequence[Protocol],
-    noise: Noise,
+    noise: Noise = (),
     samples: int | None = None,
     seed: int = 0,
     *,
-    target: Any = None,
+    target: ArrayLike | None = None,
     network: NetworkLike = None,
     method: Method | str = "wavefront",
     control_variates: bool = False,
@@ -54,14 +49,16 @@ def robustness(
 
     Args:
         protocol: one protocol, or a list to sweep.
-        noise: a `PulseNoise`, whose lists are swept; a `StaticErrors`; or a pair with one of each.
+        noise: a `PulseNoise`, whose lists are swept; a `StaticErrors`; a `SpectralNoise`; or a list
+            of them. The network's dephasing is always included, and needs no other noise.
         samples: realisations for each point, 1,000 by default. With `stderr`, the most to draw,
             a million by default.
         seed: picks the realisations.
         target: replaces the protocol's target.
         network: replaces the protocol's network.
         method: `Wavefront()` or `Diffrax()`, or their names in lower case.
-        control_variates: shrink the standard error of the mean by regression on the pulse noise.
+        control_variates: shrink the standard error of the mean by regression on the noise that adds
+            to the pulses.
         stderr: draw samples until the standard error of the mean is this small.
         chunk_size: realisations that a device takes at once; by default sized for the device.
         out: a `.npz` or `.csv` that is saved as the study goes. The same call resumes from it.
@@ -75,77 +72,70 @@ def robustness(
     """
     if checks.is_traced(protocol, noise, target, network):
         raise InputError("robustness looks at values; under jit, vmap or grad use noisy_fidelities")
-    many = isinstance(protocol, list | tuple)
-    protocols = [as_protocol(p, target, network) for p in (protocol if many else [protocol])]  # type: ignore[union-attr, arg-type]
-    if not protocols:
-        raise InputError("the list of protocols is empty")
-    method, (moving, static) = as_method(method), split_noise(noise)
-    noises = _sweep(moving)
-    points = len(protocols) * len(noises)
-    stderr = None if stderr is None else checks.number("stderr", stderr, 0, above=True)
-    if samples is None:
-        samples = 1000 if stderr is None else min(10**6, limits.REALISATIONS // points)
-    samples, seed = checks.whole("samples", samples, 2), checks.seed(seed)
-    limits.require("realisations (samples × points)", samples * points, limits.REALISATIONS)
+    given = list(protocol) if isinstance(protocol, list | tuple) else [protocol]
+    protocols = [as_protocol(one, target, network) for one in given]  # type: ignore[arg-type]
+    method, mixture, seed = as_method(method), Mixture.of(noise), checks.seed(seed)
+    _require_fitting(protocols, mixture)
+    points = len(protocols) * len(_swept(mixture.pulse))
+    quota = _quota(samples, stderr, bool(control_variates), mixture, points)
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size, 1, 2**20)
-    if control_variates and (moving is None or samples < FEWEST_SAMPLES):
-        raise InputError(f"control variates need pulse noise and {FEWEST_SAMPLES} samples or more")
 
-    digests = [_protocol_digest(p, static) for p in protocols]
-    settings = {
-        "protocol": digests if many else digests[0],
-        **_noise_settings(moving, static),
-        "samples": samples,
-        "seed": seed,
-        "stderr": stderr,
-        "control_variates": bool(control_variates),
-        "method": {"name": type(method).__name__.lower(), **vars(method)},
-        "precision": "float64" if checks.double_precision() else "float32",
-        "sampler": _SAMPLER,
-    }
+    settings = describe(
+        protocols if isinstance(protocol, list | tuple) else protocols[0],
+        mixture,
+        method,
+        samples=quota.samples,
+        seed=seed,
+        stderr=quota.stderr,
+        control_variates=quota.controlled,
+    )
     record = None if out is None else Record(out, settings)
-    empty = Cell(np.empty((0, 3 if control_variates else 1)))
-    cells = (record and record.resume(overwrite)) or [empty] * points
+    saved = record and record.resume(overwrite)
+    cells = _widened(saved or [Cell(np.empty((0, 1)))] * points, protocols, quota)
+    work = _fill(cells, protocols, mixture, method, quota, seed, chunk_size)
 
-    total = samples * points if stderr is None else None
-    with progress_bar(progress and parallel.is_leader(), "robustness", total, "run") as bar:
+    total = quota.samples * points if stderr is None else None
+    bar = progress_bar(progress and parallel.is_leader(), "robustness", total, "run")
+    with bar, record.kept_on_interrupt(cells) if record else contextlib.nullcontext():
         bar.update(sum(len(cell.values) for cell in cells))
-        try:
-            for first, one in zip(itertools.count(0, len(noises)), protocols):
-                planner = Planner(one, static, method)
-                for index, cell_noise in enumerate(noises, first):
-                    if len(cells[index].values) >= _wanted(cells[index].values, samples, stderr):
-                        continue
-                    with placement.for_runs(one.modes):
-                        plan = planner.plan(cell_noise, seed, control_variates)
-                    known = cells[index].values
-                    for values in _sample(plan, method, known, samples, stderr, chunk_size):
-                        bar.update(len(values) - len(cells[index].values))
-                        cells[index] = Cell(
-                            values, planner.nominal, plan.steps, plan.error_estimate
-                        )
-                        if record:
-                            record.save_if_due(Study(settings, cells))
-        except KeyboardInterrupt:
+        for drawn in work:
+            bar.update(drawn)
             if record:
-                record.save(Study(settings, cells))
-            raise
+                record.save_if_due(Study(settings, cells))
     study = Study(settings, cells)
     if record:
         record.finish(study)
-    if np.max(study.error_estimate) > 1e-4:
-        notify(
-            f"the grid may bias the mean by {np.max(study.error_estimate):.1e}; use a shorter step"
-        )
-    if stderr is not None and np.max(study.stderr) > stderr:
-        notify(
-            f"{samples:,} samples reach a standard error of {np.max(study.stderr):.2g}, "
-            f"not {stderr:g}; allow more samples"
-        )
+    _mention_shortfalls(study, quota)
     return study
 
 
-def _sweep(noise: PulseNoise | None) -> list[PulseNoise | None]:
+def _require_fitting(protocols: list[Protocol], noise: Mixture) -> None:
+    if not protocols:
+        raise InputError("the list of protocols is empty")
+    if not any(noise) and all(dephasing_of(one.network) is None for one in protocols):
+        raise InputError("noise must be given, unless the network has dephasing")
+    for protocol, (name, sigma) in itertools.product(
+        protocols, vars(noise.errors).items() if noise.errors else ()
+    ):
+        if sigma is not None:
+            per_node(f"the {name} error", sigma, protocol.modes)
+
+
+def _quota(
+    samples: int | None, stderr: float | None, controlled: bool, noise: Mixture, points: int
+) -> Quota:
+    stderr = None if stderr is None else checks.number("stderr", stderr, 0, above=True)
+    if samples is None:
+        samples = 1000 if stderr is None else min(10**6, limits.REALISATIONS // points)
+    samples = checks.whole("samples", samples, 2)
+    limits.require("realisations (samples × points)", samples * points, limits.REALISATIONS)
+    adds = noise.pulse or any(one.on == "pulse" and one.variance for one in noise.spectra)
+    if controlled and (not adds or samples < FEWEST_SAMPLES):
+        raise InputError(f"control variates need pulse noise and {FEWEST_SAMPLES} samples or more")
+    return Quota(samples, stderr, controlled)
+
+
+def _swept(noise: PulseNoise | None) -> list[PulseNoise | None]:
     if noise is None:
         return [None]
     pairs = itertools.product(
@@ -154,83 +144,47 @@ def _sweep(noise: PulseNoise | None) -> list[PulseNoise | None]:
     return [PulseNoise(*pair, complex=noise.complex) for pair in pairs]
 
 
-def _protocol_digest(protocol: Protocol, errors: StaticErrors | None) -> str:
-    for name, sigma in {} if errors is None else vars(errors).items():
-        if sigma is not None:
-            per_node(f"the {name} error", sigma, protocol.modes)
-    return digest(*jax.tree.leaves((protocol.pulses, required(protocol.target), protocol.network)))
+def _keeps_amplitudes(protocols: list[Protocol]) -> bool:
+    return all(protocol.modes == 1 for protocol in protocols)
 
 
-def _noise_settings(moving: PulseNoise | None, static: StaticErrors | None) -> dict[str, Any]:
-    def plain(value: Array | None) -> Any:
-        # By way of text, so that 1e-3 in float32 is still 0.001.
-        return 0.0 if value is None else np.asarray(value).astype(str).astype(float).tolist()
-
-    return {
-        "strength": plain(moving.strength if moving else None),
-        "bandwidth": plain(moving.bandwidth if moving else None),
-        "complex": bool(moving and moving.complex),
-        "static_errors": static and {name: plain(sigma) for name, sigma in vars(static).items()},
-    }
+def _widened(cells: list[Cell], protocols: list[Protocol], quota: Quota) -> list[Cell]:
+    """With all the columns of this study. Samples from format 1 get NaN for their amplitudes."""
+    columns = 1 + 2 * quota.controlled + 2 * _keeps_amplitudes(protocols)
+    padding = [(0, 0), (0, max(0, columns - cells[0].values.shape[1]))]
+    return [c._replace(values=np.pad(c.values, padding, constant_values=np.nan)) for c in cells]
 
 
-def _wanted(values: np.ndarray, samples: int, stderr: float | None) -> int:
-    """How many samples to have next.
-
-    The standard error is looked at only at counts that follow from the samples themselves, so
-    neither the chunks nor an interruption change where sampling stops.
-    """
-    if stderr is None:
-        return samples
-    count = min(400, samples)
-    while count <= len(values) and count < samples:
-        excess = (estimate(values[:count])[1] / stderr) ** 2
-        if excess <= 1:
-            break
-        count = min(samples, math.ceil(count * np.clip(1.1 * excess, 1.2, 16)))
-    return count
-
-
-def _sample(
-    plan: Plan,
+def _fill(
+    cells: list[Cell],
+    protocols: list[Protocol],
+    noise: Mixture,
     method: Method,
-    values: np.ndarray,
-    samples: int,
-    stderr: float | None,
+    quota: Quota,
+    seed: int,
     chunk: int | None,
-) -> Iterator[np.ndarray]:
-    """Yield `values`, ever longer, until there are enough."""
-    experiment, modes = plan.experiment, plan.experiment.pulses.modes
-    slow = isinstance(method, Diffrax)
-    chunk = chunk or parallel.agreed_chunk(_fitting(experiment, slow), samples, 16 if slow else 512)
-    updates = chunk * 2 * modes**2 * plan.steps * (300 if slow else 1)
-    slots = max(1, _RUNS_PER_CALL // chunk) if parallel.on_cpus() else 1
-    chunks = len(placement.batch_devices()) * int(np.clip(_UPDATES_PER_CALL // updates, 1, slots))
-    stride = chunk * chunks
-    shared = experiment, plan.tables, method
-    while (done := len(values)) < (wanted := _wanted(values, samples, stderr)):
-        library.mention_slow_path(updates / chunk * (wanted - done))
-        values = np.concatenate([values, np.empty((wanted - done, values.shape[1]))])
-        for first in range(done, wanted, stride):
-            last = min(first + stride, wanted)
-            indices = np.arange(first, last, dtype=np.uint32)
-            values[first:last] = parallel.spread(run_chunk, shared, indices, chunk, slots)
-            yield values[:last]
+) -> Iterator[int]:
+    """Add samples to `cells` until each has its quota, and yield how many came each time."""
+    sweep, amplitudes = _swept(noise.pulse), _keeps_amplitudes(protocols)
+    for first, protocol in zip(itertools.count(0, len(sweep)), protocols):
+        planner = Planner(protocol, noise.errors, method, noise.spectra)
+        for index, pulse_noise in enumerate(sweep, first):
+            known = cells[index].values
+            if len(known) >= quota.wanted(known):
+                continue
+            with placement.for_runs(protocol.modes):
+                plan = planner.plan(pulse_noise, seed, quota.controlled, amplitudes)
+            for values in sample(plan, method, known, quota, chunk):
+                drawn = len(values) - len(cells[index].values)
+                cells[index] = Cell(values, planner.nominal, plan.steps, plan.error_estimate)
+                yield drawn
 
 
-def _fitting(experiment: Experiment, by_diffrax: bool) -> int:
-    """The realisations that a device should take at once."""
-    modes, errors = experiment.pulses.modes, experiment.errors
-    if by_diffrax:  # each then stores its own couplings
-        skewed = errors is not None and errors.skew is not None
-        kinks = len(experiment.pulses.times) * (1 + skewed * 2 * modes)
-        return parallel.chunk_size(modes, 512 * modes * (len(experiment.edges) + kinks))
-    if parallel.on_cpus() and library.in_use() != "jax":
-        # The kernel keeps to the cache by itself. It wants whole vectors, and few calls.
-        return 256 if modes <= 4 else 64 if modes <= 8 else 16
-    return parallel.chunk_size(modes)
-
-
-def run_chunk(shared: Any, indices: UInt32[Array, "chunk"]) -> Array:
-    experiment, tables, method = shared
-    return run_prepared(experiment, tables, indices, method)
+def _mention_shortfalls(study: Study, quota: Quota) -> None:
+    if (bias := np.max(study.error_estimate)) > 1e-4:
+        notify(f"the grid may bias the mean by {bias:.1e}; use a shorter step")
+    if quota.stderr is not None and (reached := np.max(study.stderr)) > quota.stderr:
+        notify(
+            f"{quota.samples:,} samples reach a standard error of {reached:.2g}, "
+            f"not {quota.stderr:g}; allow more samples"
+        )

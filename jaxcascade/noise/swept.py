@@ -16,8 +16,9 @@ from ..dynamics.pieces import gauss_times
 from ..kernels import library
 from ..kernels.variants import fastest
 from . import processes
-from .disturbances import Delays, Drifts, Factors, Fluctuations
+from .disturbances import Additions, Delays, Drifts, Factors, Fluctuations, Scalings, Turns
 from .experiment import Experiment, draw_offsets
+from .paths import Paths, at_end
 
 Swept = tuple[Inexact[Array, "modes modes batch"], Float[Array, "2 batch"]]
 
@@ -30,37 +31,43 @@ class Tables(NamedTuple):
     law: Float[Array, "steps 2 2"] | None
     scale: Inexact[Array, "steps nodes 2"] | None
     moments: tuple[Array, Array] | None
+    unit_scale: Inexact[Array, "steps nodes 2"] | None  # from δg to the couplings of a step
 
 
 class Disturbances(NamedTuple):
     delays: Delays | None = None
     factors: Factors | None = None
+    scalings: Scalings | None = None
+    additions: Additions | None = None
     fluctuations: Fluctuations | None = None
     drifts: Drifts | None = None
+    turns: Turns | None = None
 
 
 def tables_for(experiment: Experiment, steps: wavefront.Steps) -> Tables:
     """`steps` are those of the experiment without noise."""
     network, edges = experiment.network, experiment.edges
     law = scale = moments = None
+    frame = wavefront.own_frame(network.detunings, edges).swapaxes(1, 2)
+    weight = wavefront.bin_weight(jnp.diff(edges))[:, None, None]
     if experiment.noise is not None:
         law = processes.transitions(experiment.noise, gauss_times(edges))
-        weight = processes.deviation(experiment.noise) * wavefront.bin_weight(jnp.diff(edges))
-        scale = weight[:, None, None] * wavefront.own_frame(network.detunings, edges).swapaxes(1, 2)
+        scale = processes.deviation(experiment.noise) * weight * frame
     if experiment.errors is not None and experiment.errors.skew is not None:
         fine, table = Moments.of(wavefront.in_own_frame(cut(experiment.pulses, edges), network))
         moments = fine, table
-    tables = Tables(*steps, law, scale, moments)
+    unit_scale = None if experiment.spectra is None else weight * frame
+    tables = Tables(*steps, law, scale, moments, unit_scale)
     return jax.tree.map(jnp.real, tables) if experiment.real else tables
 
 
 def by_wavefront(
-    experiment: Experiment, tables: Tables, indices: UInt32[Array, "batch"]
+    experiment: Experiment, tables: Tables, indices: UInt32[Array, "batch"], paths: Paths
 ) -> tuple[Complex[Array, "batch modes modes"], Float[Array, "2 batch"]]:
-    """G_BA without channel and circulator loss, and the control variates."""
+    """G_BA without channel and circulator loss, and the control variates of pulse noise."""
     modes, network, edges = experiment.pulses.modes, experiment.network, experiment.edges
     free = wavefront.free_evolution(network, edges[-1])[: 2 * modes, None]
-    delays = factors = fluctuations = drifts = None
+    delays = factors = scalings = additions = fluctuations = drifts = turns = None
     if (offsets := draw_offsets(experiment, indices)) is not None:
         factor = offsets.factor
         if offsets.delay is not None and tables.moments is not None:
@@ -74,9 +81,16 @@ def by_wavefront(
     if experiment.noise is not None and tables.law is not None and tables.scale is not None:
         keys = jnp.array(processes.pulse_keys(experiment.noise, experiment.seed, indices))
         fluctuations = Fluctuations(keys, tables.law, tables.scale, experiment.sensitivity)
+    if paths.gain is not None:
+        scalings = Scalings(paths.gain)
+    if paths.pulse is not None and tables.unit_scale is not None:
+        additions = Additions(paths.pulse, tables.unit_scale)
+    if paths.frequency is not None:
+        turns = Turns(paths.frequency)
+        free = free * jnp.exp(-1j * at_end(paths.frequency, experiment.count))
 
     steps = wavefront.Steps(tables.couplings, tables.damping)
-    disturbances = Disturbances(delays, factors, fluctuations, drifts)
+    disturbances = Disturbances(delays, factors, scalings, additions, fluctuations, drifts, turns)
     blocks = Blocks.on(network, edges)
     block, controls = sweep_disturbed(steps, disturbances, experiment.count, len(indices), blocks)
     return jnp.moveaxis(block * free[modes:, None], -1, 0), controls
@@ -140,7 +154,7 @@ def sweep_in_jax(
 def _sweep_in_kernel(
     result: tuple, steps: wavefront.Steps, disturbances: Disturbances, count: Array | None
 ) -> Swept:
-    delays, factors, fluctuations, drifts = disturbances
+    delays, factors, scalings, additions, fluctuations, drifts, turns = disturbances
     return library.call(
         "batch",
         result,
@@ -148,6 +162,9 @@ def _sweep_in_kernel(
         jnp.int32(len(steps.damping) if count is None else count),
         *(jax.tree.leaves(delays) or [None] * 4),
         *(factors or [None]),
+        *(scalings or [None]),
+        *(additions or [None] * 2),
         *(fluctuations or [None] * 4),
         *(drifts or [None] * 2),
+        *(turns or [None]),
     )

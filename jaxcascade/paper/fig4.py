@@ -18,7 +18,7 @@ def draw(quick: bool, progress: bool) -> Drawn:
     study = jc.robustness(protocol, noise, 500 if quick else 10_000, progress=progress)
     title(
         jc.plot.infidelity(study, left),
-        f"(a) Hadamard, $N$ = 4, {study.count.max():,} realisations",
+        f"(a) Hadamard, $N$ = 4, {np.max(study.count):,} realisations",
     )
     rows = _rows("a", "Hadamard", protocol, study)
 
@@ -33,7 +33,7 @@ def draw(quick: bool, progress: bool) -> Drawn:
             study = jc.robustness(protocol, jc.PulseNoise(_AGAINST_N, 1.0), samples)
             means.append(study.mean)
             rows += _rows("b", name, protocol, study)
-        for mean, colour in zip(np.transpose(means), jc.plot.COLOURS, strict=False):
+        for mean, colour in zip(np.array(means).T, jc.plot.COLOURS, strict=False):
             right.loglog(sizes, 1 - mean, color=colour, **style)
         right.plot([], [], color="k", label=name, **style)
     for strength, colour in zip(_AGAINST_N, jc.plot.COLOURS, strict=False):

@@ -242,7 +242,7 @@ def _robust(task: Task, objective: BestMeanFidelity, begun: Any, search: Any) ->
         plain = plain_at(robust.duration)
     pair = [Protocol(one.pulses[0], task.targets[0], task.network) for one in (robust, plain)]
     study = robustness(pair, objective.noise, objective.validation_samples, task.seed ^ 1)
-    (mean, plain_mean), (stderr, plain_stderr) = study.mean.tolist(), study.stderr.tolist()
+    (mean, plain_mean), (stderr, plain_stderr) = np.array([study.mean, study.stderr]).tolist()
     return {"mean": mean, "stderr": stderr, "plain_mean": plain_mean, "plain_stderr": plain_stderr}
 
 

@@ -14,8 +14,11 @@ struct Batch {
   Steps<Z> steps;
   std::optional<typename Delays<Z>::Arrays> delays;
   std::optional<typename Factors<Z>::Arrays> factors;
+  std::optional<typename Scalings<Z>::Arrays> scalings;
+  std::optional<typename Additions<Z>::Arrays> additions;
   std::optional<typename Fluctuations<Z>::Arrays> fluctuations;
   std::optional<typename Drifts<Z>::Arrays> drifts;
+  std::optional<typename Turns<Z>::Arrays> turns;
 
   // Writes the rows of B as [row][column][run], and the control variates as [2][run].
   void run(Index batch, Z* transfers, T* controls) const {
@@ -35,8 +38,11 @@ struct Batch {
     const Index nodes = steps.nodes, modes = nodes / 2;
     auto delay = start<Delays<Z>>(delays, runs);
     auto factor = start<Factors<Z>>(factors, runs);
+    auto scaling = start<Scalings<Z>>(scalings, runs);
+    auto addition = start<Additions<Z>>(additions, runs);
     auto fluctuation = start<Fluctuations<Z>>(fluctuations, runs);
     auto drift = start<Drifts<Z>>(drifts, runs);
+    auto turning = start<Turns<Z>>(turns, runs);
     Couplings<Z> g(nodes);
     std::vector<Pair<Lanes<Z>>> fields(modes);
     std::vector<Lanes<Z>> green(nodes * modes);
@@ -49,8 +55,11 @@ struct Batch {
       }
       if (delay) delay->apply(step, g);
       if (factor) factor->apply(step, g);
+      if (scaling) scaling->apply(step, g);
+      if (addition) addition->apply(step, g);
       if (fluctuation) fluctuation->apply(step, g);
       if (drift) drift->apply(step, g);
+      if (turning) turning->apply(step, g);
       for (Index node = 0; node < nodes; ++node) {
         // Light travels one way, so column k begins at node k, with vacuum.
         if (node < modes) fields[node] = Pair<Lanes<Z>>{};

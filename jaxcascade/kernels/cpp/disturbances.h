@@ -253,3 +253,91 @@ class Drifts {
   const Pair<T>* const times_;
   const std::vector<Vector<T>> detunings_;
 };
+
+// Noise that was drawn before the run: an array [step][2][node][run].
+template <class T>
+class Path {
+ public:
+  Path(const T* values, Runs runs, Index nodes) : values_(values), runs_(runs), nodes_(nodes) {}
+
+  Pair<Vector<T>> at(Index step, Index node) const {
+    const T* early = values_ + (2 * step * nodes_ + node) * runs_.batch + runs_.first;
+    return {load(early, runs_.left()), load(early + nodes_ * runs_.batch, runs_.left())};
+  }
+
+ private:
+  const T* const values_;
+  const Runs runs_;
+  const Index nodes_;
+};
+
+// Noise on the gain.
+template <class Z>
+class Scalings {
+ public:
+  struct Arrays {
+    const Real<Z>* path;
+  };
+
+  Scalings(const Arrays& arrays, Runs runs, Index nodes) : path_(arrays.path, runs, nodes) {}
+
+  void apply(Index step, Couplings<Z>& g) const {
+    for (std::size_t node = 0; node < g.size(); ++node) {
+      const auto x = path_.at(step, node);
+      g[node] = {(1 + x.early) * g[node].early, (1 + x.late) * g[node].late};
+    }
+  }
+
+ private:
+  const Path<Real<Z>> path_;
+};
+
+// Noise that adds to the pulses.
+template <class Z>
+class Additions {
+ public:
+  struct Arrays {
+    const Real<Z>* path;
+    const Pair<Z>* scale;  // [step][node]
+  };
+
+  Additions(const Arrays& arrays, Runs runs, Index nodes)
+      : path_(arrays.path, runs, nodes), scale_(arrays.scale) {}
+
+  void apply(Index step, Couplings<Z>& g) const {
+    for (std::size_t node = 0; node < g.size(); ++node) {
+      const auto x = path_.at(step, node);
+      const Pair<Z> scale = scale_[step * g.size() + node];
+      g[node] = {g[node].early + x.early * scale.early, g[node].late + x.late * scale.late};
+    }
+  }
+
+ private:
+  const Path<Real<Z>> path_;
+  const Pair<Z>* const scale_;
+};
+
+// Takes the couplings into the frame of a noisy frequency. A real problem has none.
+template <class Z>
+class Turns {
+  using T = Real<Z>;
+
+ public:
+  struct Arrays {
+    const T* phases;
+  };
+
+  Turns(const Arrays& arrays, Runs runs, Index nodes) : phases_(arrays.phases, runs, nodes) {}
+
+  void apply([[maybe_unused]] Index step, [[maybe_unused]] Couplings<Z>& g) const {
+    if constexpr (kIsComplex<Z>) {
+      for (std::size_t node = 0; node < g.size(); ++node) {
+        const auto phase = phases_.at(step, node);
+        g[node] = {turn<T>(phase.early) * g[node].early, turn<T>(phase.late) * g[node].late};
+      }
+    }
+  }
+
+ private:
+  const Path<T> phases_;
+};

@@ -4,6 +4,7 @@
 #include <new>
 
 #include "batch.h"
+#include "recurrence.h"
 #include "runge_kutta.h"
 #include "sweep.h"
 #include "xla/ffi/api/ffi.h"
@@ -71,7 +72,8 @@ struct AdjointKernel {
 template <class Z>
 struct BatchKernel {
   static void run(Call& call) {
-    Batch<Z> batch{read_steps<Z>(call), {}, {}, {}, {}};
+    Batch<Z> batch{};
+    batch.steps = read_steps<Z>(call);
     const std::int32_t* count = call.in();
     batch.steps.count = std::min<Index>(batch.steps.count, *count);
 
@@ -79,13 +81,34 @@ struct BatchKernel {
     if (delays.given()) batch.delays = {pieces.size(1), piece_edges, pieces, edges, delays};
     const Array factors = call.in();
     if (factors.given()) batch.factors = typename Factors<Z>::Arrays{factors};
+    const Array gains = call.in();
+    if (gains.given()) batch.scalings = typename Scalings<Z>::Arrays{gains};
+    const Array added = call.in(), added_scale = call.in();
+    if (added.given()) batch.additions = {added, added_scale};
     const Array keys = call.in(), law = call.in(), scale = call.in(), sensitivity = call.in();
     if (keys.given()) batch.fluctuations = {keys.size(0), keys, law, scale, sensitivity};
     const Array detunings = call.in(), times = call.in();
     if (detunings.given()) batch.drifts = {detunings, times};
+    const Array phases = call.in();
+    if (phases.given()) batch.turns = typename Turns<Z>::Arrays{phases};
 
     const Array transfers = call.out(), controls = call.out();
     batch.run(transfers.size(2), transfers, controls);
+  }
+};
+
+template <class Z>
+struct RecurrenceKernel {
+  static void run(Call& call) {
+    using T = Real<Z>;
+    const Array matrices = call.in(), scales = call.in(), keys = call.in(), paths = call.out();
+    const std::int32_t* sizes = call.in();
+    const Index memory = sizes[0], count = std::min<Index>(sizes[1], paths.size(0));
+    const Index sources = paths.size(2), batch = paths.size(3), each = 2 * sources * batch;
+    T* values = paths;
+    Recurrence<T>{matrices.size(1), memory, sources, matrices, scales}.run(keys, batch, count,
+                                                                           values);
+    std::fill(values + count * each, values + paths.size(0) * each, T{});
   }
 };
 
@@ -103,7 +126,7 @@ struct RungeKuttaKernel {
   }
 };
 
-// The first argument holds couplings, whose type picks the version of the kernel.
+// The first argument holds couplings, or real numbers. Its type picks the version of the kernel.
 template <template <class> class Kernel>
 ffi::Error dispatch(ffi::RemainingArgs arguments, ffi::RemainingRets results) try {
   [[maybe_unused]] const FlushDenormals flush;
@@ -138,6 +161,7 @@ auto binding() { return ffi::Ffi::Bind().RemainingArgs().RemainingRets(); }
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_sweep, dispatch<SweepKernel>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_adjoint, dispatch<AdjointKernel>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_batch, dispatch<BatchKernel>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_recurrence, dispatch<RecurrenceKernel>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcascade_runge_kutta, dispatch<RungeKuttaKernel>, binding());
 
 // The widest vectors that this processor and its operating system can use, in bits.

@@ -1,0 +1,62 @@
+"""Everything that decides the results of a study, as plain data. It keys a saved study."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .. import checks
+from ..dynamics.methods import Method
+from ..model.protocol import Protocol, required
+from .mixture import Mixture
+
+Settings = dict[str, Any]
+
+_SAMPLER = 1  # raise when a seed comes to mean other realisations, so that no old study resumes
+
+
+def describe(
+    protocols: Protocol | list[Protocol], noise: Mixture, method: Method, **sampling: object
+) -> Settings:
+    return {
+        "protocol": (
+            [*map(_of_protocol, protocols)]
+            if isinstance(protocols, list)
+            else _of_protocol(protocols)
+        ),
+        **_of_noise(noise),
+        **sampling,
+        "method": {"name": type(method).__name__.lower(), **vars(method)},
+        "precision": "float64" if checks.double_precision() else "float32",
+        "sampler": _SAMPLER,
+    }
+
+
+def digest(*parts: Any) -> str:
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(np.ascontiguousarray(part).tobytes())
+    return hashed.hexdigest()[:16]
+
+
+def _of_protocol(protocol: Protocol) -> str:
+    return digest(*jax.tree.leaves((protocol.pulses, required(protocol.target), protocol.network)))
+
+
+def _of_noise(noise: Mixture) -> Settings:
+    def plain(value: Array | None) -> float | list[float]:
+        # By way of text, so that 1e-3 in float32 is still 0.001.
+        return 0.0 if value is None else np.asarray(value).astype(str).astype(float).tolist()
+
+    pulse, errors, spectra = noise
+    settings = {
+        "strength": plain(pulse.strength if pulse else None),
+        "bandwidth": plain(pulse.bandwidth if pulse else None),
+        "complex": bool(pulse and pulse.complex),
+        "static_errors": errors and {name: plain(sigma) for name, sigma in vars(errors).items()},
+    }
+    tables = [{"on": x.on, "shared": x.shared, "table": digest(x.omega, x.psd)} for x in spectra]
+    # Without spectra the key is left out, as in the studies that format 1 has saved.
+    return settings | ({"spectra": tables} if tables else {})

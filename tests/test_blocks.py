@@ -165,7 +165,7 @@ def test_gradients_by_the_hardware_match_differences_of_the_dense_model(method):
 
 def test_noisy_runs_match_the_dense_model():
     from jaxcascade.dynamics.green import fixed_grid
-    from jaxcascade.noise import experiment, replayed
+    from jaxcascade.noise import experiment, paths, replayed
 
     protocol, method = on_blocks("both"), jc.Wavefront(substeps=12)
     noise = jc.PulseNoise(0.02, 1.0), jc.StaticErrors(gain=0.1, phase=0.1, detuning=0.1)
@@ -175,9 +175,9 @@ def test_noisy_runs_match_the_dense_model():
 
     @jax.jit
     def realisation(index):
-        drawn = experiment.draw_offsets(setup, index), experiment.draw_paths(setup, index)
+        drawn = experiment.draw_offsets(setup, index), experiment.draw_pulse_noise(setup, index)
         offsets, path = jax.tree.map(lambda x: x[..., 0], drawn)
-        return replayed.noisy_pieces(setup, offsets, path), offsets.detuning
+        return replayed.noisy_pieces(setup, offsets, path, paths.Paths()), offsets.detuning
 
     (edges, pairs), drift = jax.tree.map(np.asarray, realisation(np.array([3], np.uint32)))
     network, green = reference.fields(protocol.network), np.eye(8)

@@ -69,6 +69,10 @@ class Hardware:
     device: "jc.Device | None"
     flags: dict[str, Any]
 
+    @property
+    def names_dephasing(self) -> bool:
+        return "dephasing" in self.flags or bool(self.device and self.device.t2_us)
+
     def network(self, modes: int, stored: "jc.Network | None" = None) -> "jc.Network":
         base = self.device.network(modes) if self.device else stored or jc.Network()
         return base.replace(**self.flags).for_modes(modes)
@@ -124,6 +128,7 @@ hardware = _group(
         None if device is None else jc.load_device(device), flags
     ),
     decay={"type": Numbers(), "help": "Energy decay rate, one value or one per node."},
+    dephasing={"type": Numbers(), "help": "Pure dephasing rate 1/T_phi, likewise. For studies."},
     channel_loss={"type": float, "help": "Chance of losing a photon between the registers."},
     circulator_loss={"type": float, "help": "Chance of losing it in one pass of a circulator."},
     detunings={"type": Numbers(), "help": "One value or one per node: --detunings=d1,...,d2N."},

@@ -10,7 +10,7 @@ from .runtime import Outcome, command
 
 _COLUMNS = {
     "strength": "g", "bandwidth": "g", "samples": "d", "mean": ".6f", "stderr": ".1e", "std": ".2e",
-    "q05": ".5f", "q95": ".5f", "steps": "d", "error_estimate": ".1e",
+    "q05": ".5f", "q95": ".5f", "process_fidelity": ".6f", "steps": "d", "error_estimate": ".1e",
 }  # fmt: skip
 
 
@@ -51,12 +51,17 @@ def robustness(
 ) -> Outcome:
     """Run a Monte Carlo study of the fidelity under noise.
 
-    Comma lists for --strength and --bandwidth make a sweep.
+    Comma lists for --strength and --bandwidth make a sweep. All kinds of noise combine. For one
+    mode, the process fidelity of a qubit is given too; it equals that of a Bell pair.
     """
     options.spare_inputs(settings["out"], pulses, target)
     protocol = hardware.load(pulses, target)
-    if not noise:
-        raise jc.InputError("name some noise: --strength with --bandwidth, or a static error")
+    if not noise and not hardware.names_dephasing and protocol.network.dephasing is None:
+        raise jc.InputError(
+            "name some noise: --strength with --bandwidth, --spectrum, --dephasing, "
+            "or a static error"
+        )
+    noise = noise or [jc.StaticErrors()] * (protocol.network.dephasing is None)  # a rate of 0
     if step is not None and method != "wavefront":
         raise jc.InputError("--step goes with --method wavefront")
     study = jc.robustness(
@@ -68,12 +73,9 @@ def robustness(
     outcome.reached = goal is None or all(row["stderr"] <= goal for row in rows)
     outcome.add_duration(protocol, hardware.device)
     outcome.add_fidelity("noiseless_fidelity", rows[0]["nominal"])
-    table = [
-        list(_COLUMNS),
-        *([format(row[k], form) for k, form in _COLUMNS.items()] for row in rows),
-    ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    outcome.lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table), ""]
+    swept = any(isinstance(kind, jc.PulseNoise) for kind in noise)
+    shown = [name for name in list(_COLUMNS)[0 if swept else 2 :] if name in rows[0]]
+    outcome.add_table([shown, *([format(row[k], _COLUMNS[k]) for k in shown] for row in rows)])
     if settings["out"]:
         outcome.wrote(settings["out"])
     if plot and leader:

@@ -48,6 +48,10 @@ class Outcome:
         digits = max(6, 2 - math.floor(math.log10(max(1 - value, 1e-10))))
         self.add(key, value, f"{value:.{digits}f}")
 
+    def add_table(self, rows: list[list[str]]) -> None:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        self.lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in rows), ""]
+
     def wrote(self, path: Path) -> None:
         self.data.setdefault("files", []).append(str(path))
         self.lines.append(f"{'wrote':<20}{path}")

@@ -58,6 +58,8 @@ def simulate(
     if not traced:
         require_tractable(pulses, network)
     mention_rounding(pulses, network, isinstance(method, Wavefront))
+    if network.dephasing is not None:
+        notify("this is a single run, so it leaves out the dephasing; robustness includes it")
 
     with contextlib.nullcontext() if traced else placement.for_runs(protocol.modes):
         if isinstance(method, Wavefront):
@@ -77,7 +79,7 @@ def simulate(
 @replays.shared_replays()
 def replay(pulses: Pulses, target: Any, network: Network, progress: bool = False) -> Report:
     """The fidelity of finished pulses, with and without the network's losses."""
-    times = replays.announced_times(pulses.modes)
+    times, network = replays.announced_times(pulses.modes), network.replace(dephasing=None)
 
     def fidelity_on(network: Network) -> float:
         run = simulate(pulses, target, network=network, times=times, progress=progress)

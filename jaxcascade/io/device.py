@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .. import checks, limits, storage
 from ..errors import InputError
-from ..model.network import Network, per_node
+from ..model.network import Network, node_names, per_node
 from .numbers import parse_number
 from .text import decode, is_comment
 
@@ -20,6 +20,7 @@ from .text import decode, is_comment
 _RANGES = {
     "linewidth_mhz": (1e-6, 1e4, "MHz"),
     "t1_us": (1e-3, 1e12, "µs"),
+    "t2_us": (1e-4, 1e12, "µs"),
     "detuning_mhz": (-1e4, 1e4, "MHz"),
     "channel_loss": (0, 1, "a probability, not per cent or dB"),
     "circulator_loss": (0, 1, "a probability, not per cent or dB"),
@@ -47,6 +48,7 @@ class Device:
         linewidth_mhz: the node's decay rate into the waveguide at full coupling, divided by 2π.
             With a buffer it is 4λ²/κ at the largest swap rate λ.
         t1_us: the energy decay time; by default the modes do not decay.
+        t2_us: the coherence time, at most 2 T1. The modes dephase at the rate 1/T2 − 1/(2 T1).
         detuning_mhz: Δ / 2π.
         channel_loss: the probability of losing a photon between the registers.
         circulator_loss: the probability of losing it in one pass of a circulator.
@@ -67,6 +69,7 @@ class Device:
 
     linewidth_mhz: Any = None
     t1_us: Any = None
+    t2_us: Any = None
     detuning_mhz: Any = 0.0
     channel_loss: float = 0.0
     circulator_loss: float = 0.0
@@ -84,7 +87,7 @@ class Device:
         sizes = {}
         for key, value in self.as_dict().items():
             low, high, unit = _RANGES[key]
-            if key.endswith("t1_us"):
+            if key.endswith("_us"):
                 value = _capped(value, high)
             try:
                 array = checks.within(key, value, low, high)
@@ -103,8 +106,19 @@ class Device:
             raise InputError("arrival_ns must not decrease: light passes A1…AN, then B1…BN")
         if self.frequency_ghz is not None and self.propagation_phase_rad is not None:
             raise InputError("give frequency_ghz or propagation_phase_rad, not both")
+        self._check_coherence()
         self._check_buffers()
         self._check_mirror(max(sizes.values(), default=0))
+
+    def _check_coherence(self) -> None:
+        if self.t1_us is None or self.t2_us is None:
+            return
+        t1, t2 = np.broadcast_arrays(np.atleast_1d(self.t1_us), self.t2_us)
+        for node in np.flatnonzero(t2 > 2 * t1)[:1]:
+            where = f" at {node_names(len(t1) // 2)[node]}" if len(t1) > 1 else ""
+            raise InputError(
+                f"T2 cannot exceed 2 T1, but{where} t2_us is {t2[node]:g} and t1_us is {t1[node]:g}"
+            )
 
     def _check_buffers(self) -> None:
         for key in ("swap_mhz", "buffer_detuning_mhz", "buffer_t1_us"):
@@ -155,9 +169,11 @@ class Device:
             return self.ns(1) / (1e3 * self.per_node(key, modes)) if key in given else None
 
         linewidths = per_node("the device's linewidth_mhz", self._linewidths, modes)
+        energy_decay = 0.0 if self.t1_us is None else decay("t1_us")
         return Network(
             detunings=rate("detuning_mhz"),
-            decay=0.0 if self.t1_us is None else decay("t1_us"),
+            decay=energy_decay,
+            dephasing=None if self.t2_us is None else decay("t2_us") - energy_decay / 2,
             channel_loss=self.channel_loss,
             circulator_loss=self.circulator_loss,
             max_coupling=np.sqrt(linewidths / widest),
@@ -178,7 +194,7 @@ class Device:
 
 
 def _capped(value: Any, ceiling: float) -> Any:
-    """An infinite T1 is a natural way to say that a node does not decay."""
+    """An infinite T1 or T2 is a natural way to say that a node does not decay."""
     if isinstance(value, list | tuple) or np.ndim(value):
         return [_capped(entry, ceiling) for entry in value]
     return ceiling if value == math.inf else value

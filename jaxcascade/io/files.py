@@ -18,7 +18,8 @@ from .waveforms import Waveforms
 _VERSION = 2
 _PARTS = ("re", "im")
 _NETWORK = ("detunings", "decay", "channel_loss", "circulator_loss", "max_coupling")
-_SINCE_VERSION_2 = ("buffer", "buffer_detunings", "buffer_decay", "mirror")  # each may be absent
+# Each of these may be absent.
+_SINCE_VERSION_2 = ("buffer", "buffer_detunings", "buffer_decay", "mirror", "dephasing")
 _REPORT = ("fidelity", "lossless_fidelity", "parameters", "validation", "shortfall")
 _CSV_NOTES = (
     "jaxcascade pulses. Time in 1/gamma_max and couplings in sqrt(gamma_max).",

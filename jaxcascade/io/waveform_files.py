@@ -14,7 +14,7 @@ from .text import decode, is_comment
 from .waveforms import Waveforms, as_cutoff
 
 VERSION = 2
-_SINCE_VERSION_2 = {"buffer_mhz", "mirror_rad"}  # the other new keys need the first
+_SINCE_VERSION_2 = {"buffer_mhz", "mirror_rad", "t2_us"}  # the other new keys need the first
 _PARTS = ("I", "Q")
 _SETTINGS = {
     "version",

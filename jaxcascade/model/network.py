@@ -15,7 +15,7 @@ from .. import checks, limits
 from ..errors import InputError
 
 _OF_BUFFERS = ("buffer", "buffer_detunings", "buffer_decay")
-_PER_NODE = ("detunings", "decay", "max_coupling", *_OF_BUFFERS)
+_PER_NODE = ("detunings", "decay", "max_coupling", *_OF_BUFFERS, "dephasing")
 
 
 class Network(eqx.Module):
@@ -44,6 +44,8 @@ class Network(eqx.Module):
         buffer_decay: their γ_b, likewise; 0 by default.
         mirror: φ, the phases of the standing wave at A1…AN, one value or N. They count from an
             antinode at the mirror, to which A1 is nearest.
+        dephasing: 1/T_φ of the storage modes, one value or one per node. It differs from run to
+            run, so studies and `to_qutip` include it, and a single run leaves it out.
 
     >>> Network(decay=1e-3, channel_loss=0.02).is_lossless
     False
@@ -59,6 +61,7 @@ class Network(eqx.Module):
     buffer_detunings: Float[Array, "*nodes"] | None
     buffer_decay: Float[Array, "*nodes"] | None
     mirror: Float[Array, "*modes"] | None
+    dephasing: Float[Array, "*nodes"] | None
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class Network(eqx.Module):
         buffer_detunings: ArrayLike | None = None,
         buffer_decay: ArrayLike | None = None,
         mirror: ArrayLike | None = None,
+        dephasing: ArrayLike | None = None,
     ) -> None:
         self.detunings = checks.as_array(checks.scaled("a detuning", detunings))
         self.decay = checks.as_array(checks.scaled("decay", decay, low=0))
@@ -86,6 +90,8 @@ class Network(eqx.Module):
             buffer, buffer_detunings, buffer_decay
         )
         self.mirror = None if mirror is None else checks.as_array(checks.within("mirror", mirror))
+        rates = checks.scaled("dephasing", 0.0 if dephasing is None else dephasing, low=0)
+        self.dephasing = checks.as_array(rates) if checks.is_traced(rates) or rates.any() else None
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some fields changed. `buffer=None` and `mirror=None` take those away."""
@@ -102,11 +108,12 @@ class Network(eqx.Module):
         )
 
     def without_loss(self) -> "Network":
-        """The same network with no decay, channel or circulator loss."""
+        """The same network with no decay, dephasing, channel or circulator loss."""
         return self.replace(
             decay=np.zeros(self.decay.shape),
             channel_loss=0,
             circulator_loss=0,
+            dephasing=None,
             buffer_decay=None if self.buffer_decay is None else np.zeros(self.buffer_decay.shape),
         )
 

@@ -47,7 +47,7 @@ class Experiment(eqx.Module):
     @property
     def path_count(self) -> int:
         """How many kinds of noise are drawn whole."""
-        dephases = dephasing_of(self.network) is not None
+        dephases = self.network.dephasing is not None
         return dephases + (0 if self.spectra is None else len(self.spectra.sources))
 
     @property
@@ -79,16 +79,12 @@ def draw_offsets(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Off
 def draw_paths(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Paths:
     """The spectral noise and the dephasing."""
     seed, edges, count = experiment.seed, experiment.edges, experiment.count
-    paths, rates = Paths(), dephasing_of(experiment.network)
+    paths, rates = Paths(), experiment.network.dephasing
     if experiment.spectra is not None:
         paths = experiment.spectra.draw(seed, indices, 2 * experiment.pulses.modes, edges, count)
     if rates is not None:
         paths = paths.plus("frequency", dephased(rates, seed, indices, edges, count))
     return paths
-
-
-def dephasing_of(network: Network) -> Float[Array, "nodes"] | None:
-    return getattr(network, "dephasing", None)
 
 
 def draw_pulse_noise(

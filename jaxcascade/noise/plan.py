@@ -30,7 +30,7 @@ from ..model.pulses import on_host
 from ..programs import program
 from .aliasing import Aliasing
 from .controls import control_weights, noiseless_fidelity
-from .experiment import Experiment, dephasing_of
+from .experiment import Experiment
 from .paths import Spectra
 from .processes import PulseNoise, StaticErrors
 from .random import seed_words
@@ -73,7 +73,8 @@ class Planner:
         spectra: Sequence[SpectralNoise] = (),
     ) -> None:
         self.protocol, self.errors, self.method, self.spectra = protocol, errors, method, spectra
-        self.nominal = float(simulate(protocol).fidelity)
+        coherent = protocol.network.replace(dephasing=None)
+        self.nominal = float(simulate(protocol, network=coherent).fidelity)
         self._pulses = padded_pulses(protocol.pulses)
         mention_rounding(protocol.pulses, protocol.network)
         times, couplings = on_host(protocol.pulses)
@@ -81,7 +82,7 @@ class Planner:
         # Fitting the pulses to a grid takes NumPy less time than it would take XLA to compile.
         self._on_host = jax.tree.map(_widened, (protocol.pulses, protocol.network))
         self._aliasing = Aliasing(protocol, spectra)
-        rates = dephasing_of(protocol.network)
+        rates = protocol.network.dephasing
         self._dephasing = np.zeros(1) if rates is None else np.asarray(rates, float)
         self._has_paths = bool(spectra) or rates is not None
         self._pace = _under_noise(pace(protocol.pulses, protocol.network), errors, spectra)

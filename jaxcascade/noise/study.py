@@ -16,7 +16,6 @@ from ..model.pulses import Pulses
 from ..progress import progress_bar
 from ..storage import PathLike
 from .controls import FEWEST_SAMPLES
-from .experiment import dephasing_of
 from .mixture import Mixture, Noise
 from .plan import Planner
 from .processes import PulseNoise
@@ -112,7 +111,7 @@ def robustness(
 def _require_fitting(protocols: list[Protocol], noise: Mixture) -> None:
     if not protocols:
         raise InputError("the list of protocols is empty")
-    if not any(noise) and all(dephasing_of(one.network) is None for one in protocols):
+    if not any(noise) and all(one.network.dephasing is None for one in protocols):
         raise InputError("noise must be given, unless the network has dephasing")
     for protocol, (name, sigma) in itertools.product(
         protocols, vars(noise.errors).items() if noise.errors else ()

@@ -72,6 +72,7 @@ def to_qutip(
 
     H = Σ c†_μ (M − M†)_μν c_ν / 2i. Each place where a field enters the line, at its start or
     through a loss, gives one collapse operator over all the nodes that the field goes on to reach.
+    Dephasing adds √(2/T_φ) c†c for each storage mode.
 
     Args:
         protocol: a protocol, or bare pulses.
@@ -116,6 +117,9 @@ def to_qutip(
     ports += [(rate, c, thermal.decay_baths) for rate, c in zip(decay, lowering, strict=True)]
     collapse = [math.sqrt(rate * (1 + float(n))) * port for rate, port, n in ports if rate > 0]
     collapse += [math.sqrt(rate * float(n)) * port.dag() for rate, port, n in ports if rate * n > 0]
+    if network.dephasing is not None:  # which makes ⟨c⟩ decay at the rate 1/T_φ
+        stores = zip(np.asarray(network.dephasing, float), lowering, strict=False)
+        collapse += [math.sqrt(2 * rate) * c.dag() * c for rate, c in stores if rate > 0]
 
     options = {"max_step": 0.1, "nsteps": 10**8, "atol": 1e-10, "rtol": 1e-8}
     a, b, buffers = lowering[:modes], lowering[modes : 2 * modes], lowering[2 * modes :]

@@ -3,10 +3,11 @@
 The paper's pulses at F = 0.99 under its noise, ε = 1e-3 and Ω = 1, on one core (or on
 the GPU, for the JAX rows, if there is one). Each method runs at its cheapest setting whose mean
 |ΔF| per realisation is at most 1e-4, and at its best batch size. Drawing the noise is counted, and
-so is all of `robustness`; compilation is not.
+so is all of `robustness`; compilation is not. With --buffer, the only peer is dense diffrax.
 """
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 
 import harness
@@ -25,8 +26,9 @@ ACCURACY = 1e-4
 CASES = ("haar:2", "haar:4", "haar:16", "haar:32", "hadamard:4", "hadamard:16")
 
 
-def compare(name: str, contenders: dict[str, Callable]) -> None:
-    protocol, noise = jc.design(jc.load_target(name)), jc.PulseNoise(1e-3, 1.0)
+def compare(name: str, contenders: dict[str, Callable], buffer: float | None) -> None:
+    protocol = jc.design(jc.load_target(name), network=jc.Network(buffer=buffer))
+    noise = jc.PulseNoise(1e-3, 1.0)
     modes = protocol.modes
     experiment, _, steps, _ = Planner(protocol, None, jc.Wavefront()).plan(noise, 0, False)
     judged = 16 if modes < 16 else 4
@@ -35,7 +37,7 @@ def compare(name: str, contenders: dict[str, Callable]) -> None:
     def error_of(transfers: np.ndarray) -> float:
         return float(np.abs(jc.fidelity(transfers[:judged], protocol.target) - exact).mean())
 
-    samples = max(parallel.chunk_size(modes), 2**21 // modes**2)
+    samples = max(parallel.chunk_size(modes), (2**21 if buffer is None else 2**16) // modes**2)
     first, study = harness.timed(lambda: jc.robustness(protocol, noise, samples))
     ours = harness.best_time(lambda: jc.robustness(protocol, noise, samples))
     print(f"\n{name}: T = {protocol.duration:.1f}, {steps} noise steps, {samples:,} realisations")
@@ -47,7 +49,7 @@ def compare(name: str, contenders: dict[str, Callable]) -> None:
 
     error = float(np.abs(study.samples[:judged] - exact).mean())
     report("jaxcascade", "default", error, first - ours, ours / samples)
-    problem = _problem(protocol, experiment, steps)
+    problem = dataclasses.replace(_problem(protocol, experiment, steps), buffer=buffer)
     for method, ladder in contenders.items():
         each, setting, error, compiling, solver = _cheapest(ladder(problem), judged, error_of)
         if hasattr(solver, "lower"):
@@ -98,15 +100,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("targets", nargs="*", default=CASES)
     parser.add_argument("--float32", action="store_true", help="for us and for the peers in JAX")
+    parser.add_argument("--buffer", type=float, help="κ of a buffer in every node")
     options = parser.parse_args()
     harness.keep_to_one_core()
     jax.config.update("jax_enable_x64", not options.float32)
     print(harness.describe_machine())
-    contenders = peers.installed() | {"own RK4 in JAX": peers.own_rk4}
+    contenders = {"diffrax, dense": peers.dense_diffrax}
+    if options.buffer is None:
+        contenders = peers.installed() | {"own RK4 in JAX": peers.own_rk4}
     if options.float32:  # SciPy and QuTiP integrate in float64 whatever they are given
         contenders = {name: x for name, x in contenders.items() if name not in ("SciPy", "QuTiP")}
     for name in options.targets:
-        compare(name, contenders)
+        compare(name, contenders, options.buffer)
 
 
 if __name__ == "__main__":

@@ -31,10 +31,16 @@ class Problem:
     couplings: np.ndarray  # evenly sampled, but for the last interval
     edges: np.ndarray
     draw: Callable[[np.ndarray], jax.Array]  # noise at both ends of each step: (batch, k, 2, nodes)
+    buffer: float | None = None  # κ of every node
 
     @property
     def modes(self) -> int:
         return self.couplings.shape[1] // 2
+
+    @property
+    def start(self) -> np.ndarray:
+        size = self.modes * (2 if self.buffer is None else 4)
+        return np.eye(size, self.modes, dtype=self.couplings.dtype)
 
     def generator(self, xp: Any, t: Any, start: Any, end: Any, noise: Any) -> Any:
         """The dense M(t) in the step from `start` to `end`."""
@@ -44,7 +50,11 @@ class Problem:
             couplings[k + 1] - couplings[k]
         )
         g = g + noise[0] + (t - start) / (end - start) * (noise[1] - noise[0])
-        return xp.outer(g, g.conj()) * self.heaviside
+        if self.buffer is None:
+            return xp.outer(g, g.conj()) * self.heaviside
+        swap, signs = xp.diag(g * self.buffer**0.5 / 2), (-1) ** np.arange(len(g))
+        line = self.buffer * np.outer(signs, signs) * self.heaviside
+        return xp.block([[0 * line, -swap], [swap.conj(), line]])
 
     @cached_property
     def heaviside(self) -> np.ndarray:
@@ -66,10 +76,8 @@ def _fixed_steps(problem: Problem, step: Callable, substeps: int, noise: jax.Arr
             0, substeps, lambda k, y: step(slope, start + k * width, width, y), state
         ), None
 
-    start = jnp.eye(2 * problem.modes, problem.modes, dtype=problem.couplings.dtype)
-    return jax.lax.scan(cross, start, (problem.edges[:-1], problem.edges[1:], noise))[0][
-        problem.modes :
-    ]
+    pieces = problem.edges[:-1], problem.edges[1:], noise
+    return jax.lax.scan(cross, problem.start, pieces)[0][problem.modes : 2 * problem.modes]
 
 
 def _ladder_of_steps(problem: Problem, name: str, step: Callable) -> Ladder:
@@ -135,10 +143,10 @@ def _one_by_one(problem: Problem, cross: Callable) -> Solver:
     def solve(indices: np.ndarray) -> np.ndarray:
         results = []
         for noise in np.asarray(draw(indices)):
-            state = np.eye(2 * problem.modes, problem.modes, dtype=problem.couplings.dtype)
+            state = problem.start
             for (start, end), ends in zip(itertools.pairwise(problem.edges), noise, strict=True):
                 state = cross(state, start, end, ends)
-            results.append(state[problem.modes :])
+            results.append(state[problem.modes : 2 * problem.modes])
         return np.array(results)
 
     return solve

@@ -13,6 +13,7 @@ from .io.device import Device as Device
 from .io.device import load_device as load_device
 from .io.files import load as load
 from .io.files import save as save
+from .io.packets import load_packets as load_packets
 from .io.targets import load_target as load_target
 from .io.waveform_files import load_waveforms as load_waveforms
 from .io.waveform_files import save_waveforms as save_waveforms
@@ -22,6 +23,8 @@ from .model import unitaries as unitaries
 from .model.emitters import LogisticEmitters as LogisticEmitters
 from .model.fidelity import fidelity as fidelity
 from .model.network import Network as Network
+from .model.packets import HermiteGaussPackets as HermiteGaussPackets
+from .model.packets import SechPackets as SechPackets
 from .model.protocol import Protocol as Protocol
 from .model.protocol import Report as Report
 from .model.pulses import Pulses as Pulses

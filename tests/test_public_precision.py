@@ -108,6 +108,13 @@ def designs(folder):
     return [(p.duration, 100 * (1 - p.fidelity), p.report.reached) for p in protocols]
 
 
+@within(1e-6)
+def packets(folder):
+    (folder / "p.csv").write_text("t,A1_re,A1_im\n0,0.1,0\n1,0.3,0.2")
+    families = jc.SechPackets(3, 1.3), jc.HermiteGaussPackets(3, 1.3)
+    return [family(TIMES) for family in families], jc.load_packets(folder / "p.csv")
+
+
 @within(1e-4)
 def optimisation(folder):
     start = jc.Protocol(link().pulses, TARGET)

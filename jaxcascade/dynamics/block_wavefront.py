@@ -39,7 +39,7 @@ class Passage(NamedTuple):
 
     modes: Complex[Array, "size blocks columns"]
     field: Complex[Array, "steps 2 columns"]
-    seen: Shaped[Array, "steps blocks ..."] | None
+    seen: Shaped[Any, "steps blocks ..."]  # None if nothing was watched
 
 
 def sweep_blocks(

@@ -13,8 +13,9 @@ from ..model.network import node_names
 from .text import is_comment, split_cells
 
 
-def header(time: str, parts: tuple[str, str], modes: int) -> list[str]:
-    return [time, *(f"{node}_{part}" for node in node_names(modes) for part in parts)]
+def header(time: str, parts: tuple[str, str], modes: int, registers: str = "AB") -> list[str]:
+    nodes = (node for node in node_names(modes) if node[0] in registers)
+    return [time, *(f"{node}_{part}" for node in nodes for part in parts)]
 
 
 def write_columns(
@@ -32,7 +33,7 @@ def write_columns(
 
 
 def read_columns(
-    text: str, time: str, parts: tuple[str, str]
+    text: str, time: str, parts: tuple[str, str], registers: str = "AB"
 ) -> tuple[Float[np.ndarray, "k"], Complex[np.ndarray, "k nodes"]]:
     """Columns are found by name. Titles, comments and empty rows are passed over."""
     lines = (
@@ -45,10 +46,11 @@ def read_columns(
         if len(node_column.findall(line)) > 1:
             break
     else:
-        raise InputError(f"it has no header of the form {','.join(header(time, parts, 1))}")
+        example = ",".join(header(time, parts, 1, registers))
+        raise InputError(f"it has no header of the form {example}")
     separator = max("\t;|,", key=line.count) if re.search("[\t;|,]", line) else None
     given = split_cells(line, separator)
-    positions = _positions(given, time, parts)
+    positions = _positions(given, time, parts, registers)
     limits.require("pulse values", text.count("\n") * len(positions) // 2, limits.PULSE_VALUES)
 
     rows: list[np.ndarray] = []
@@ -87,14 +89,14 @@ def _float_or_nan(cell: str) -> float:
         return np.nan
 
 
-def _positions(given: list[str], time: str, parts: tuple[str, str]) -> list[int]:
+def _positions(given: list[str], time: str, parts: tuple[str, str], registers: str) -> list[int]:
     def plain(name: str) -> str:
         return re.sub(r"[\s_'\"-]", "", name).lower()
 
     names = [plain(name) for name in given]
     numbers = [int(match[1]) for name in names if (match := re.match(r"[ab](\d{1,9})\D", name))]
     limits.require("modes", max(numbers, default=0), limits.MODES)
-    wanted = header(time, parts, max([1, *numbers]))
+    wanted = header(time, parts, max([1, *numbers]), registers)
     for name in wanted:
         if names.count(plain(name)) != 1:
             how = "more than once" if plain(name) in names else "nowhere"

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from .. import checks, placement
-from ..dynamics.simulate import replay
 from ..errors import InputError, notify
 from ..model.network import Network, NetworkLike, as_network, require_plain
 from ..model.protocol import Protocol, Report
-from ..model.pulses import Pulses, resample
+from ..model.pulses import Pulses
 from ..model.target import as_target
 from ..progress import progress_bar
-from .carriers import carrier_spacing, on_carriers, within_bounds
-from .dark_state import Form, as_form, calibrated, default_floor
-from .search import aim_for, search
-from .sources import logistic_family, own_family
+from .block_emitters import sample_spacing
+from .carriers import carrier_spacing
+from .dark_state import Form, as_form, default_floor
+from .delivery import deliver, short_of
+from .packets import as_packets, for_packets
+from .search import search
+from .sources import Family, logistic_family, own_family
 from .window import Problem, Trial
 
 _SPACING = 0.1
@@ -33,6 +35,7 @@ def design(
     center: float | None = None,
     duration: float | None = None,
     emitters: Callable | tuple | None = None,
+    packets: Callable | tuple | None = None,
     window: tuple[float, float] | None = None,
     rotate_emitters: bool | None = None,
     form: Form = "explicit",
@@ -47,14 +50,18 @@ def design(
     Args:
         target: the N×N unitary.
         fidelity: the goal, up to 0.9999 in float32.
-        network: its detunings are compensated and its `max_coupling` is kept.
-        delta: δ of the logistic emitters; 2 by default.
-        tau: their τ. By default 1, raised where clipping bars the goal.
+        network: its detunings are compensated and its `max_coupling` is kept. Before a mirror,
+            the logistic emitters are put on different carriers.
+        delta: δ of the logistic emitters; by default 2, or 0 before a mirror.
+        tau: their τ. By default 1 (1/κ for narrower buffers), raised where clipping bars the goal.
         center: their t_c, counted from the start. Giving it fixes the start of the window.
         duration: fixes the length of the window.
         emitters: your own emitter pulses in place of the logistic ones: a function from one time to
             N couplings, or a pair (times, samples).
-        window: the span of your own emitters that may be used. A function needs it.
+        packets: the orthonormal wave packets that the photons from A1…AN are to have on the line,
+            given as `emitters` are, or as `SechPackets` or `HermiteGaussPackets`. The protocol
+            keeps their times, and `report.parameters["overlap"]` is the worst |⟨asked|emitted⟩|².
+        window: the span of your own emitters or packets that may be used. A function needs it.
         rotate_emitters: put each emitter on the carrier of its detuning. By default logistic
             emitters are, and your own are delivered as they came.
         form: of the recursion, "explicit" or "implicit"; see `dark_state`.
@@ -71,76 +78,99 @@ def design(
     target, goal = as_target(target), checks.fidelity_goal(fidelity)
     modes = len(target)
     network = as_network(network, modes)
-    require_plain(network, "design", "leave them out")
-    bounds = np.asarray(network.max_coupling, float)
+    if as_form(form) == "implicit":
+        require_plain(network, "the implicit form", "use the explicit one")
     floor = default_floor(goal) if floor is None else checks.number("floor", floor, 0, 1)
     duration = None if duration is None else checks.duration(duration)
-    if emitters is None:
-        if window is not None:
-            raise InputError("window goes with your own emitters; use center and duration")
-        family = logistic_family(delta, tau, center, duration, bounds[:modes], goal)
-    else:
-        if (delta, tau, center) != (None, None, None):
-            raise InputError("delta, tau and center shape the logistic emitters, not your own")
-        family = own_family(emitters, window, duration, bounds[:modes])
-
-    detunings = np.asarray(network.detunings, float)
+    shape = {"delta": delta, "tau": tau, "center": center}
+    logistic = emitters is None and packets is None
     rotate = emitters is None if rotate_emitters is None else rotate_emitters
-    offsets = np.zeros(modes) if rotate else detunings[:modes]
-    spacing = min(_SPACING, carrier_spacing(np.abs(offsets).max(), 1 - goal, modes))
+    offsets = np.zeros(modes) if rotate else np.asarray(network.detunings, float)[:modes]
+    seen = _in_frame_of_buffers(network) if logistic and rotate else network
     with progress_bar(progress, "design", unit="trial") as bar, placement.for_runs(modes):
-        problem = Problem(target, bounds, offsets, floor, as_form(form), bar)
-        trial, tau = search(problem, family, goal, duration, spacing)
-    # Logistic emitters are centred on zero, and the protocol is to start there.
-    shift = trial.times[0] if emitters is None else 0.0
-    pulses, report = _deliver(problem, trial, network, goal, duration, shift, progress)
-
-    if emitters is None:
-        parameters = family.parameters | {"tau": tau, "center": -float(shift)}
-        report = dataclasses.replace(report, parameters=parameters)
-    if report.lossless_fidelity < goal:
-        cause = _cause(trial, report, duration, emitters is None)
-        shortfall = f"reached F = {report.lossless_fidelity:.7g}, not {goal}: {cause}"
-        report = dataclasses.replace(report, shortfall=shortfall)
-        notify(shortfall)
+        problem = Problem(target, seen.without_loss(), offsets, floor, form, bar)
+        if packets is not None:
+            _require_unset(
+                **shape, duration=duration, emitters=emitters, rotate_emitters=rotate_emitters
+            )
+            wanted = as_packets(packets, window, network, floor)
+            pulses, report = for_packets(problem, wanted, network, goal, progress)
+        else:
+            family = _family(problem, emitters, window, duration, goal, shape)
+            pulses, report = _for_emitters(
+                problem, family, network, goal, duration, logistic, progress
+            )
+    if report.shortfall:
+        notify(report.shortfall)
     return Protocol(pulses, target, network, report)
 
 
-def _deliver(
+def _require_unset(**options: Any) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"the packets decide the emitters and their times; leave out {given[0]}")
+
+
+def _family(
     problem: Problem,
-    trial: Trial,
+    emitters: Any,
+    window: Any,
+    duration: float | None,
+    goal: float,
+    shape: dict[str, Any],
+) -> Family:
+    if emitters is None:
+        if window is not None:
+            raise InputError("window goes with your own emitters; use center and duration")
+        return logistic_family(**shape, duration=duration, network=problem.network, goal=goal)
+    if any(value is not None for value in shape.values()):
+        raise InputError("delta, tau and center shape the logistic emitters, not your own")
+    return own_family(emitters, window, duration, problem.bounds[: len(problem.target)])
+
+
+def _for_emitters(
+    problem: Problem,
+    family: Family,
     network: Network,
     goal: float,
     duration: float | None,
-    shift: float,
+    logistic: bool,
     progress: bool,
 ) -> tuple[Pulses, Report]:
-    """Cut the trial where the judge agrees that it reaches the goal."""
-    offsets = np.r_[problem.emitter_offsets, 0 * problem.emitter_offsets]
-    carriers = np.asarray(network.detunings, float) - offsets
-    spacing = carrier_spacing(np.abs(carriers).max(), 1 - goal, len(problem.target))
-    # When the goal is out of reach, stop once waiting gains next to nothing.
-    aim = min(aim_for(goal), 1 - 1.001 * trial.infidelity)
-    for _ in range(5):
-        end = (trial.end_for(aim) if duration is None else None) or trial.times[-1]
-        times = np.append(trial.times[trial.times < end], end)
-        caught = resample(trial.times, trial.result.caught, times[-1:])[0]
-        absorbers = trial.result.couplings[:, len(caught) :]
-        envelopes = resample(trial.times, np.hstack([trial.emitters, absorbers]), times)
-        times, couplings = on_carriers(times, calibrated(envelopes, caught), carriers, spacing)
-        pulses = Pulses(times - shift, within_bounds(couplings, problem.bounds))
-        report = replay(pulses, problem.target, network, progress)
-        missing = goal - report.lossless_fidelity
-        if missing <= 0 or trial.infidelity > 1 - goal:
-            break
-        aim, spacing = aim + 1.2 * missing + 1e-3 * (1 - goal), spacing / 1.2
+    """The shortest window of the family's emitters, or the best one of the given duration."""
+    spacing = min(
+        _SPACING * (sample_spacing(network) if logistic else 1),
+        carrier_spacing(np.abs(problem.emitter_offsets).max(), 1 - goal, len(problem.target)),
+    )
+    trial, tau = search(problem, family, goal, duration, spacing)
+    # Logistic emitters are centred on zero, and the protocol is to start there.
+    shift = trial.times[0] if logistic else 0.0
+    pulses, report = deliver(problem, trial, network, goal, duration, shift, progress)
+    if logistic:
+        parameters = family.source(tau).parameters | {"center": -float(shift)}
+        report = dataclasses.replace(report, parameters=parameters)
+    if report.lossless_fidelity < goal:
+        report = short_of(goal, report, _cause(trial, report, duration, logistic, network))
     return pulses, report
 
 
-def _cause(trial: Trial, report: Report, duration: float | None, logistic: bool) -> str:
+def _in_frame_of_buffers(network: Network) -> Network:
+    """The network as light sees it that is tuned to the mean frequency of the buffers."""
+    if network.buffer_detunings is None:
+        return network
+    own, buffers = np.asarray(network.detunings, float), np.asarray(network.buffer_detunings, float)
+    return network.replace(
+        detunings=own - buffers.mean(), buffer_detunings=buffers - buffers.mean()
+    )
+
+
+def _cause(
+    trial: Trial, report: Report, duration: float | None, logistic: bool, network: Network
+) -> str:
     left = trial.result.left_in_a[-1]
     if left > (1 - report.lossless_fidelity) / 3:
         remedy = "allow a longer duration" if logistic else "make the emitters longer or stronger"
+        if network.mirror is not None and not logistic:
+            remedy += ", and put them on different carriers, since fixed ratios leave modes dark"
         return f"{left:.2g} of the state is still in register A at the end; {remedy}"
     if not logistic:
         remedy = "let the emitters rise more slowly"

@@ -32,7 +32,7 @@ def search(
     # A ceiling that only just clears the goal would take a very long tail to reach.
     while trial.infidelity > (0.9 if duration is None else 0.999) * allowed:
         before = trial.infidelity
-        rising = family.tau_is_free and tau < _LONGEST_TAU
+        rising = family.tau_is_free and tau < _LONGEST_TAU * family.tau
         if rising:
             tau = round(tau * (2 if before > 10 * allowed else math.sqrt(2)), 2)
             trial = attempt(tau, spacing)

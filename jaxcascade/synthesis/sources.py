@@ -14,9 +14,11 @@ from .. import checks, limits
 from ..dynamics.grids import padded, roomy
 from ..errors import InputError
 from ..model.emitters import LogisticEmitters
+from ..model.network import Network
 from ..model.pulses import as_samples, resample
 from ..model.sampling import repeats_itself, sample
 from ..programs import program
+from .block_emitters import emission, rise_time
 from .dark_state import default_floor
 
 _WINDOW = "window must be (start, end), within the times of any samples"
@@ -30,6 +32,7 @@ class Source:
     span: tuple[float, float]
     starts: tuple[float, float]  # where the window may usefully start
     kinks: Float[np.ndarray, "k"]  # times that every grid keeps
+    parameters: dict[str, float] = field(default_factory=dict)
 
     def grid(self, start: float, end: float, spacing: float) -> Float[np.ndarray, "samples"]:
         margin = 1e-3 * min(spacing, end - start)
@@ -44,7 +47,6 @@ class Family:
     source: Callable[[float], Source]
     tau: float = 1.0
     tau_is_free: bool = False
-    parameters: dict[str, float] = field(default_factory=dict)
 
 
 def logistic_family(
@@ -52,20 +54,21 @@ def logistic_family(
     tau: float | None,
     center: float | None,
     duration: float | None,
-    bounds: Float[np.ndarray, "modes"],
+    network: Network,
     goal: float,
 ) -> Family:
-    spread = 2.0 if delta is None else checks.number("delta", delta, 0)
-    first_tau = 1.0 if tau is None else checks.number("tau", tau, 0, above=True)
+    usual = 2.0 if network.mirror is None else 0.0  # there the carriers tell the emitters apart
+    spread = usual if delta is None else checks.number("delta", delta, 0)
+    first_tau = rise_time(network) if tau is None else checks.number("tau", tau, 0, above=True)
     start = None if center is None else -checks.number("center", center)
 
     def source(tau: float) -> Source:
-        whole = _logistic(spread, tau, bounds, default_floor(goal))
+        whole = _logistic_for(network, spread, tau, default_floor(goal))
         starts = whole.starts if start is None else (start, start)
         end = whole.span[1] + max(starts[1], 0) if duration is None else starts[1] + duration
         return replace(whole, span=(starts[0], end), starts=starts)
 
-    return Family(source, first_tau, tau is None, {"delta": spread})
+    return Family(source, first_tau, tau is None)
 
 
 def own_family(
@@ -85,6 +88,22 @@ def refined(times: Float[np.ndarray, "k"], spacing: float) -> Float[np.ndarray, 
     return np.interp(np.arange(position[-1] + 1), position, times)
 
 
+def _logistic_for(network: Network, delta: float, tau: float, floor: float) -> Source:
+    modes = len(network.decay) // 2
+    if network.is_plain:
+        return _logistic(delta, tau, np.asarray(network.max_coupling, float)[:modes], floor)
+    rates = 1 + delta * np.arange(modes)[::-1]
+    heights, carriers, ringing, delay = emission(network, np.sqrt(rates / rates[0]), tau)
+    envelopes = _logistic(delta, tau, heights, floor)
+    spacing = {"carrier_spacing": float(carriers[1] - carriers[0])} if carriers.any() else {}
+    return replace(
+        envelopes,
+        values=lambda t: envelopes.values(t) * np.exp(1j * carriers * t[:, None]),
+        span=(envelopes.span[0], envelopes.span[1] + delay - ringing * math.log(floor)),
+        parameters=envelopes.parameters | spacing,
+    )
+
+
 def _logistic(delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floor: float) -> Source:
     """The paper's emitters, centred on t = 0, over a span that leaves out less than `floor`."""
     modes = len(bounds)
@@ -100,6 +119,7 @@ def _logistic(delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floo
         span=(-lead, tail),
         starts=(-lead, 2 * tau),
         kinks=np.empty(0),
+        parameters={"delta": delta, "tau": tau},
     )
 
 
@@ -108,28 +128,28 @@ def _sampled(emitters: LogisticEmitters, times: Float[Array, "k"]) -> Float[Arra
     return jax.vmap(emitters)(times)
 
 
-def _as_function(emitters: Any, window: Any) -> tuple[Callable, np.ndarray, np.ndarray]:
-    """The user's emitters as a function of many times, with their kinks and their span."""
-    if callable(emitters):
+def as_function(given: Any, window: Any, name: str) -> tuple[Callable, np.ndarray, np.ndarray]:
+    """The user's emitters or packets as a function of many times, with its kinks and its span."""
+    if callable(given):
         if window is None:
-            raise InputError("emitters given as a function need window=(start, end)")
-        span = _as_span(window)
+            raise InputError(f"{name} given as a function need window=(start, end)")
+        span = as_span(window)
         times = refined(span, 0.1)
-        if repeats_itself(emitters, times):
-            return partial(sample, emitters), np.empty(0), span
+        if repeats_itself(given, times):
+            return partial(sample, given), np.empty(0), span
         # Random numbers are drawn once, so that the search compares windows of the same pulses.
-        return partial(resample, times, sample(emitters, times)), times, span
-    if not isinstance(emitters, tuple | list) or len(emitters) != 2:
-        raise InputError("emitters must be a function of time, or a pair (times, samples)")
-    stored, samples = (np.asarray(part) for part in as_samples(*emitters))
+        return partial(resample, times, sample(given, times)), times, span
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise InputError(f"{name} must be a function of time, or a pair (times, samples)")
+    stored, samples = (np.asarray(part) for part in as_samples(*given))
     # Rounded as the times were, so that a window may end on the last sample.
-    span = stored[[0, -1]] if window is None else _as_span(window).astype(stored.dtype)
+    span = stored[[0, -1]] if window is None else as_span(window).astype(stored.dtype)
     if not stored[0] <= span[0] < span[1] <= stored[-1]:
         raise InputError(_WINDOW)
     return partial(resample, stored, samples), stored.astype(float), span.astype(float)
 
 
-def _as_span(window: Any) -> Float[np.ndarray, "2"]:
+def as_span(window: Any) -> Float[np.ndarray, "2"]:
     span = checks.increasing("window", window)
     if len(span) != 2:
         raise InputError(_WINDOW)
@@ -138,7 +158,7 @@ def _as_span(window: Any) -> Float[np.ndarray, "2"]:
 
 def _own(emitters: Any, window: Any, bounds: Float[np.ndarray, "modes"]) -> Source:
     """The user's emitters: a function of time, or a pair of times and samples."""
-    raw, kinks, span = _as_function(emitters, window)
+    raw, kinks, span = as_function(emitters, window, "emitters")
 
     def values(t: np.ndarray) -> Complex[np.ndarray, "samples modes"]:
         couplings = checks.finite("the emitters", raw(t), complex)

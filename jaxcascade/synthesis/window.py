@@ -9,8 +9,10 @@ from jaxtyping import Array, Complex, Float
 from tqdm import tqdm
 
 from .. import checks, limits
-from ..dynamics.grids import padded, roomy
+from ..dynamics.grids import padded, roomy, very_roomy
+from ..model.network import Network
 from ..programs import program
+from .block_recursion import recurse_on_blocks
 from .brent import minimise
 from .dark_state import Form, Recursion, recurse
 from .sources import Source
@@ -44,16 +46,25 @@ def _recurse(*arguments: Array, form: Form) -> tuple[Array, ...]:
     return tuple(recurse(*arguments, form=form))
 
 
+@program()
+def _recurse_on_blocks(*arguments: Any) -> tuple[Array, ...]:
+    return tuple(recurse_on_blocks(*arguments))
+
+
 @dataclass(frozen=True)
 class Problem:
     """What stays the same while emitters and windows are tried."""
 
     target: Complex[np.ndarray, "modes modes"]
-    bounds: Float[np.ndarray, "nodes"]
+    network: Network  # without losses, in the frame of the light
     emitter_offsets: Float[np.ndarray, "modes"]  # detunings that no emitter carrier makes up for
     floor: float
     form: Form
     bar: tqdm
+
+    @property
+    def bounds(self) -> Float[np.ndarray, "nodes"]:
+        return np.asarray(self.network.max_coupling, float)
 
     def run(self, source: Source, start: float, end: float, spacing: float) -> Trial:
         times = source.grid(start, end, spacing)
@@ -61,15 +72,17 @@ class Problem:
         elapsed = times - start
         given = source.values(times)
         emitters = given * np.exp(1j * self.emitter_offsets * elapsed[:, None])
-        size = roomy(len(times))
-        result = _recurse(
+        size = (roomy if self.network.is_plain else very_roomy)(len(times))
+        arrays = (
             checks.as_array(padded(elapsed, size)),
             checks.as_array(padded(emitters, size), complex),
             checks.as_array(self.target, complex),
-            checks.as_array(self.bounds),
-            checks.as_array(self.floor),
-            form=self.form,
         )
+        floor = checks.as_array(self.floor)
+        if self.network.is_plain:
+            result = _recurse(*arrays, checks.as_array(self.bounds), floor, form=self.form)
+        else:
+            result = _recurse_on_blocks(*arrays, self.network, floor)
         self.bar.update()
         fields: list[Any] = [np.asarray(field)[: len(times)] for field in result]
         return Trial(times, given, Recursion(*fields))

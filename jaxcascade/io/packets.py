@@ -1,0 +1,20 @@
+"""Wave packets in a CSV: a column of times, then two columns for each mode of register A."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .. import checks, storage
+from ..errors import InputError
+from .columns import read_columns
+from .text import decode
+
+
+def load_packets(
+    path: storage.PathLike,
+) -> tuple[Float[np.ndarray, "samples"], Complex[np.ndarray, "samples modes"]]:
+    """Times and samples for `design(packets=…)`, from a CSV `t,A1_re,A1_im,…,AN_re,AN_im`."""
+    with storage.reading(path) as data:
+        times, samples = read_columns(decode(data), "t", ("re", "im"), registers="A")
+        if len(times) < 2:
+            raise InputError(f"packets need at least two rows, but it has {len(times)}")
+        return checks.increasing("times", times), samples

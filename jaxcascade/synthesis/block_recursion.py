@@ -1,0 +1,125 @@
+"""The dark-state recursion on a chain of blocks, one whole absorber after the other.
+
+A buffered absorber is dark, and lets no light pass, if its buffer holds b = −f/√κ. That takes
+
+    g* c = −u,    u = f − 2 (df/dt + iΔ_b f)/κ,
+    |c|² = ∫|f|² dt − |f|²/κ,    d(arg c)/dt = Im(u* f) / 2|c|²,
+
+which for κ → ∞ is the paper's formula. The slope of f looks ahead, so this is no wavefront.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..dynamics.block_wavefront import Passage, passage
+from ..dynamics.pieces import EARLY, LATE, Pieces
+from ..dynamics.wavefront import bin_weight
+from ..model.blocks import Stretch, chain_of, per_stretch
+from ..model.fidelity import abs2, from_traces
+from ..model.network import Network
+from .dark_state import Recursion
+
+
+class Absorption(NamedTuple):
+    couplings: Complex[Array, "samples modes"]
+    caught: Complex[Array, "samples modes"]  # by each absorber, of the photon meant for it
+    held: Float[Array, "samples modes"]  # by each absorber, of all photons
+    needed: Float[Array, "modes"]  # the largest |g|, had it not been clipped
+
+
+def recurse_on_blocks(
+    times: Float[Array, "samples"],
+    emitters: Complex[Array, "samples modes"],
+    target: Complex[Array, "modes modes"],
+    network: Network,
+    floor: Float[Array, ""],
+) -> Recursion:
+    """`recurse` for any network without losses, with the couplings in the nodes' own frames."""
+    modes = len(target)
+    register_a, register_b = chain_of(network, by_register=True)
+    layers = 1 if network.buffer is None else 2
+    start = jnp.pad(target.conj().T, [(0, modes * (layers - 1)), (0, 0)])
+    emission = _passage(
+        register_a,
+        times,
+        emitters,
+        per_stretch((register_a,), start)[0],
+        jnp.zeros((len(times) - 1, 2, modes), start.dtype),
+        lambda amplitudes: abs2(amplitudes).sum(axis=(0, 2)),
+    )
+    left_in_a = jnp.append(1, emission.seen.sum(axis=1) / modes)
+    taken = absorb_field(register_b, times, emission.field, network.max_coupling[modes:], floor)
+    overlap = jnp.sqrt(abs2(taken.caught) + _tiny(times)).sum(axis=1)
+    fidelities = from_traces(overlap**2, taken.held.sum(axis=1), modes)
+    return Recursion(jnp.hstack([emitters, taken.couplings]), taken.caught, fidelities, left_in_a)
+
+
+def absorb_field(
+    absorbers: Stretch,
+    times: Float[Array, "samples"],
+    field: Complex[Array, "steps 2 modes"],
+    bounds: Float[Array, "modes"],
+    floor: Float[Array, ""],
+) -> Absorption:
+    """Let absorber ℓ swallow what reaches it of column ℓ of the field, which comes in time bins."""
+    modes = len(bounds)
+    empty = jnp.zeros((1 if absorbers.buffers is None else 2, 1, modes), field.dtype)
+
+    def absorb_one(field: Array, one: tuple[Stretch, Array, Array]) -> tuple[Array, Absorption]:
+        node, bound, own_column = one
+        g, needed = _dark_pulse(node, times, jnp.sum(field * own_column, axis=-1), bound, floor)
+        passed = _passage(node, times, g[:, None], empty, field, lambda amplitudes: amplitudes[0])
+        stored = jnp.pad(passed.seen[:, 0], [(1, 0), (0, 0)])
+        caught = jnp.sum(stored * own_column, axis=-1)
+        return passed.field, Absorption(g, caught, abs2(stored).sum(axis=-1), needed)
+
+    nodes = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0)[..., None], absorbers)
+    _, each = jax.lax.scan(absorb_one, field, (nodes, bounds, jnp.eye(modes)))
+    return jax.tree.map(jnp.transpose, each)
+
+
+def _dark_pulse(
+    node: Stretch, times: Array, bins: Complex[Array, "steps 2"], bound: Array, floor: Array
+) -> tuple[Complex[Array, "samples"], Float[Array, ""]]:
+    widths = jnp.diff(times)
+    f, slope = _at_samples(widths, bins)
+    u, stored = f, jnp.append(0, jnp.cumsum(abs2(bins).sum(axis=1)))
+    if node.buffers is not None:
+        kappa, detuning = node.buffers.widths[0], node.buffers.detunings[0]
+        u = f - 2 * (slope + 1j * detuning * f) / kappa
+        stored = jnp.maximum(stored - abs2(f) / kappa, 0)
+    stored = stored + floor + _tiny(times)
+    # Clipping the modulus is the same as raising what stands under the root.
+    root = jnp.maximum(stored, abs2(u) / bound**2)
+    turning = (u.conj() * f).imag / (2 * root)
+    angle = jnp.append(0, jnp.cumsum(widths * (turning[1:] + turning[:-1]) / 2))
+    return -u.conj() * jnp.exp(1j * angle) * jax.lax.rsqrt(root), jnp.sqrt((abs2(u) / stored).max())
+
+
+def _at_samples(widths: Float[Array, "steps"], bins: Array) -> tuple[Array, Array]:
+    """f and df/dt at each sample, from the straight lines in the steps on both sides of it."""
+    spans = jnp.where(widths > 0, widths, 1)
+    early, late = bins.T / bin_weight(spans)
+    middle, rise = (early + late) / 2, (late - early) / (LATE - EARLY)
+
+    def both_sides(ending: Array, starting: Array) -> Array:
+        return jnp.append(0, widths * ending) + jnp.append(widths * starting, 0)
+
+    total = both_sides(jnp.ones_like(spans), jnp.ones_like(spans)) + _tiny(widths)
+    value, slope = both_sides(middle + rise / 2, middle - rise / 2), rise / spans
+    return value / total, both_sides(slope, slope) / total
+
+
+def _passage(stretch: Stretch, times: Array, samples: Array, *rest: Any) -> Passage:
+    """`passage` with one step between each two samples."""
+    weights = bin_weight(jnp.diff(times))
+    couplings = Pieces.evenly(times, samples, 1).couplings.transpose(2, 1, 0) * weights
+    (couplings,) = per_stretch((stretch,), couplings)
+    return passage(stretch, couplings, jnp.zeros(couplings[:, :, 0].shape), weights, *rest)
+
+
+def _tiny(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.5

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcascade as jc
-from jaxcascade.io.device import parse_device
+from jaxcascade.io.device_files import parse_device
 from jaxcascade.io.files import parse_protocol
 
 TOML = "linewidth_mhz = [8.9, 6.2]  # kappa / 2π\nt1_us = 12.5\narrival_ns = [0, 28]\n"

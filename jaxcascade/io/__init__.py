@@ -1,1 +1,1 @@
-"""Files and lab units."""
+"""Bytes to objects, and back."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from .. import checks, storage
 from ..errors import InputError
+from ..lab.waveforms import Waveforms
 from ..model.network import Network
 from ..model.protocol import Protocol, Report, as_protocol, current_report
 from ..model.pulses import Pulses, on_host
 from . import waveform_files
 from .columns import header, read_columns, write_columns
 from .text import decode
-from .waveforms import Waveforms
 
 _VERSION = 2
 _PARTS = ("re", "im")

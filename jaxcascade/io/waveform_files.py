@@ -8,10 +8,10 @@ import numpy as np
 
 from .. import checks, limits, storage
 from ..errors import InputError, notify
+from ..lab.device import Device
+from ..lab.waveforms import Waveforms, as_cutoff
 from .columns import header, read_columns, write_columns
-from .device import Device
 from .text import decode, is_comment
-from .waveforms import Waveforms, as_cutoff
 
 VERSION = 2
 _SINCE_VERSION_2 = {"buffer_mhz", "mirror_rad", "t2_us"}  # the other new keys need the first

@@ -11,7 +11,7 @@ from ..dynamics.replays import picture_times
 from ..dynamics.result import Simulation
 from ..dynamics.simulate import simulate
 from ..errors import InputError
-from ..io.waveforms import Waveforms
+from ..lab.waveforms import Waveforms
 from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses, on_host
 from .style import TIME, axes_or_new, legend_above, mode_styles

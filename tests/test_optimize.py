@@ -159,7 +159,7 @@ def test_an_optimiser_with_a_line_search_of_its_own():
 
 
 def test_a_missed_goal_says_how_far_it_got():
-    with pytest.warns(jc.Notice, match=r"reached F = 0\.9\d+ in a duration of 6, not 0.99"):
+    with pytest.warns(jc.Notice, match=r"reached F = 0\.9\d+ in a duration of 6, .* binds"):
         protocol = jc.optimize(
             TARGET, 0.99, duration=6, pulses=jc.Freeform(intervals=28), steps=400
         )
@@ -167,7 +167,7 @@ def test_a_missed_goal_says_how_far_it_got():
 
 
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch, tmp_path):
-    descend, calls = search.descend, iter(range(20))
+    descend, calls = search.descend, iter(range(3))
 
     def interrupted(*arguments):
         if next(calls, None) is None:
@@ -193,7 +193,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch, tmp_path):
         ({"objective": jc.BestFidelity()}, "give a duration"),
         ({"objective": jc.ShortestTime(), "duration": 9}, "fixed duration"),
         ({"pulses": jc.Freeform(real=True)}, "real target"),
-        ({"pulses": jc.Freeform(0.01, fixed_emitters=True)}, "above max_slew"),
+        ({"checkpoint": "best.npz"}, "must be a function"),
         ({"pulses": "logistic"}, "must be Freeform or Logistic"),
         ({"optimizer": optax.adam}, "must be GradientTransformation"),
     ],

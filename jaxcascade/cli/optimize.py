@@ -1,3 +1,4 @@
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,12 @@ from .runtime import Outcome, command
 )
 @click.option("--max-slew", type=float, help="Bound on |dg/dt|.  [default: 1]")
 @click.option(
+    "--slew-frame",
+    type=click.Choice(["common", "node"]),
+    help="Bound the slew of g itself, or of each node's envelope g exp(i detuning t).  "
+    "[default: common]",
+)
+@click.option(
     "--max-amplitude", type=options.Numbers(), help="Bound on |g|, one value or one per node."
 )
 @click.option("--real", is_flag=True, help="Real pulses only.")
@@ -36,7 +43,7 @@ from .runtime import Outcome, command
 @click.option("--fixed-emitters", is_flag=True, help="Keep the emitter pulses of the start.")
 @click.option("--intervals", type=int, help="Intervals between the samples.")
 @click.option("--start", metavar="PULSES", help="Start from these pulses.")
-@click.option("--steps", type=int, help="Steps of the optimiser.")
+@click.option("--steps", type=int, help="The most steps that the optimiser may take.")
 @options.noise
 @click.option("--samples", default=64, help="Realisations of the noise to train on.")
 @options.seed
@@ -58,10 +65,10 @@ def optimize(
 ) -> Outcome:
     """Shorten or harden a protocol by gradient.
 
-    Ctrl-C keeps the best so far.
+    Ctrl-C keeps the best so far, and so does the file of --out while the search runs.
     """
     options.spare_inputs(out, target)
-    names = ("max_slew", "max_amplitude", "real", "zero_ends", "fixed_emitters")
+    names = ("max_slew", "slew_frame", "max_amplitude", "real", "zero_ends", "fixed_emitters")
     limits = {name: x for name in names if (x := settings.pop(name)) is not None and x is not False}
     if pulses == "logistic" and limits:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in limits)
@@ -85,6 +92,8 @@ def optimize(
         settings["network"] = hardware.network(len(source))
     else:
         source = hardware.load(start, target, as_start=True)  # type: ignore[assignment]
+    if out:
+        settings["checkpoint"] = functools.partial(jc.save, path=out)
     return deliver(jc.optimize(source, pulses=shape, **settings), hardware.device, out, plot)
 
 

@@ -1,6 +1,10 @@
 """Emitter pulses with a few parameters, and absorbers from the dark-state recursion."""
 
+import dataclasses
+import functools
 import math
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,31 +16,44 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from .. import checks, limits
 from ..checks import plain
-from ..errors import InputError
+from ..errors import InputError, Notice
 from ..model.emitters import LogisticEmitters
 from ..model.fidelity import abs2
 from ..model.network import Network
 from ..model.protocol import Protocol, overdriven
-from ..model.pulses import Pulses
+from ..model.pulses import Pulses, on_host
 from ..synthesis.carriers import delivered_batch
 from ..synthesis.dark_state import dark_state, default_floor, recurse
-from .starts import plain_start
-from .task import Ansatz, Point, Task
-
-ROUNDS = 4
-
-
-def default_steps(task: Task) -> int:
-    return 240
+from ..synthesis.design import design
+from .ansatz import Ansatz, Effort, Parametrisation, Point, Start
+from .request import Request
 
 
-def default_optimizer(steps: int) -> optax.GradientTransformation:
-    """Adam, because clipping makes the loss too rough for a line search."""
-    rate = optax.cosine_decay_schedule(0.05, steps, alpha=0.02)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b1=0.8, b2=0.95))
+class _Family(Parametrisation):
+    def _effort(self, request: Request) -> Effort:
+        return Effort(steps=320, round_steps=40, tolerance=2e-3)
+
+    def _optimizer(self, point: Point, round_steps: int) -> optax.GradientTransformation:
+        return _adam(round_steps)
 
 
-class Logistic(eqx.Module):
+@functools.cache
+def _adam(steps: int) -> optax.GradientTransformation:
+    """Clipping makes the loss too rough for a line search."""
+    rate = optax.cosine_decay_schedule(0.06, steps, alpha=0.02)
+    adam = optax.adam(rate, b1=0.7, b2=0.95)
+    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), adam)
+
+
+def plain_design(
+    target: np.ndarray, goal: float, network: Network, duration: float | None = None
+) -> Protocol:
+    """Nearly identical logistic emitters: close to the best of that family, yet off δ = 0."""
+    with warnings.catch_warnings(category=Notice, action="ignore"):  # it need not reach the goal
+        return design(target, goal, network=network, delta=0.25 / len(target), duration=duration)
+
+
+class Logistic(_Family):
     """Tune δ, τ and t_c of the paper's emitters. Nothing limits the slew of the absorbers.
 
     Args:
@@ -45,21 +62,30 @@ class Logistic(eqx.Module):
 
     intervals: int | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
 
-    def begin(self, task: Task) -> tuple[Ansatz, Point, list[Protocol]]:
-        """The ansatz, its first point, and protocols that the result must not fall below."""
-        start = task.start or plain_start(task, np.asarray(task.network.max_coupling, float))
-        known = {} if start.report is None else start.report.parameters
-        if not {"delta", "tau", "center"} <= known.keys():
+    def _prepared(self, request: Request) -> Request:
+        start = request.start or plain_design(
+            request.targets[0], request.aim, request.network, request.duration
+        )
+        if start.report is None or not {"delta", "tau", "center"} <= start.report.parameters.keys():
             raise InputError("to start logistic pulses from a protocol, it must be a logistic one")
-        shape = _Tunable(task.modes, known["delta"], known["tau"], known["center"])
-        times = np.asarray(start.pulses.times, float)
-        spacing = min(0.125, 1.25 * np.median(np.diff(times))) if task.start is None else 0.1
-        ansatz, point = _begin(task, shape, times[-1] - times[0], self.intervals, spacing)
-        allowed = self.intervals is None and not overdriven(start.pulses, task.network)
-        return ansatz, point, [start] if allowed else []
+        return dataclasses.replace(request, start=start)
+
+    def _fallbacks(self, request: Request) -> Iterator[Protocol]:
+        start, alone = request.start, len(request.targets) == 1
+        if start and alone and not self.intervals and not overdriven(start.pulses, request.network):
+            yield start
+
+    def _starts(self, request: Request) -> list[Start]:
+        assert request.start is not None and request.start.report is not None
+        known, times = request.start.report.parameters, on_host(request.start.pulses)[0]
+        shape = _Tunable(request.modes, known["delta"], known["tau"], known["center"])
+        # `design` samples finely for a high goal, but also for carriers, which need not concern us.
+        finest = 0.125 * 10 ** ((2 - request.nines) / 4)
+        spacing = np.clip(1.25 * np.median(np.diff(times)), finest, 0.125)
+        return [_start(request, shape, times[-1] - times[0], self.intervals, spacing)]
 
 
-class EmitterFamily(eqx.Module):
+class EmitterFamily(_Family):
     """Tune emitter pulses of your own.
 
     Args:
@@ -74,8 +100,8 @@ class EmitterFamily(eqx.Module):
     duration: float = eqx.field(static=True, converter=plain)
     intervals: int | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
 
-    def begin(self, task: Task) -> tuple[Ansatz, Point, list[Protocol]]:
-        if task.start is not None:
+    def _starts(self, request: Request) -> list[Start]:
+        if request.start is not None:
             raise InputError("an EmitterFamily starts from its own module, not from a protocol")
         if not callable(self.emitters):
             raise InputError("the emitters must be a module that can be called with a time")
@@ -83,9 +109,13 @@ class EmitterFamily(eqx.Module):
         if not any(map(eqx.is_inexact_array, jax.tree.leaves(shape))):
             raise InputError("the emitters have nothing to train: give the module float fields")
         came = jnp.atleast_1d(shape(checks.as_array(0.0))).shape
-        if came != (task.modes,):
-            raise InputError(f"the target has N = {task.modes}, but the emitters give shape {came}")
-        return *_begin(task, shape, checks.duration(self.duration), self.intervals, 0.1), []
+        if came != (request.modes,):
+            wanted = f"the target has N = {request.modes}"
+            raise InputError(f"{wanted}, but the emitters give shape {came}")
+        return [_start(request, shape, checks.duration(self.duration), self.intervals, 0.1)]
+
+    def _obstacle(self, request: Request) -> str:
+        return "these emitters may be too weak, or rise too fast for the absorbers"
 
 
 def _trainable(leaf: Any) -> Any:
@@ -93,23 +123,25 @@ def _trainable(leaf: Any) -> Any:
     return checks.as_array(leaf, complex if np.iscomplexobj(leaf) else float) if inexact else leaf
 
 
-def _begin(
-    task: Task, shape: PyTree, duration: float, intervals: int | None, spacing: float
-) -> tuple[Ansatz, Point]:
-    duration = task.duration or duration
+def _start(
+    request: Request, shape: PyTree, duration: float, intervals: int | None, spacing: float
+) -> Start:
+    duration, network = request.duration or duration, request.counted_network
     intervals = max(32, math.ceil(duration / spacing)) if intervals is None else intervals
-    checks.whole("intervals", intervals, 1, limits.PULSE_VALUES // (32 * task.modes**2))
+    checks.whole("intervals", intervals, 1, limits.PULSE_VALUES // (32 * request.modes**2))
     trained, fixed = eqx.partition(shape, eqx.is_inexact_array)
-    substeps = math.ceil(duration / intervals / task.step)
+    substeps = math.ceil(duration / intervals / request.step)
     ansatz = _DarkState(
         fixed,
-        task.network.max_coupling,
-        checks.as_array(default_floor(task.goal)),
+        checks.as_array(default_floor(request.aim)),
         intervals,
+        knows_fidelity=substeps == 1 and network.is_lossless,
+        carriers=np.asarray(network.detunings, float),
+        network=network.replace(detunings=np.zeros(2 * request.modes)),
+        resonant=True,
         substeps=substeps,
-        self_judging=substeps == 1 and (task.network.is_lossless or not task.counts_losses),
     )
-    return ansatz, Point(trained, checks.as_array(math.log(duration)))
+    return Start(ansatz, Point.at(trained, duration))
 
 
 class _Tunable(eqx.Module):
@@ -140,36 +172,33 @@ class _Tunable(eqx.Module):
 
 class _DarkState(Ansatz):
     fixed: PyTree
-    bounds: Float[Array, "nodes"]
     floor: Float[Array, ""]
     intervals: int = eqx.field(static=True)
-    self_judging: bool = eqx.field(static=True)  # the recursion's own fidelity is the one wanted
+    knows_fidelity: bool = eqx.field(static=True)  # the recursion's own fidelity is the one wanted
 
-    def pulses(self, shape: PyTree, duration: Array, target: Array) -> Pulses:
-        times, emitters = self._emitters(shape, duration)
-        return dark_state(times, emitters, target, floor=self.floor, max_coupling=self.bounds)
+    def envelopes(self, shape: PyTree, duration: Array, target: Array) -> Pulses:
+        (times, emitters), bounds = self._emitters(shape, duration), self.network.max_coupling
+        return dark_state(times, emitters, target, floor=self.floor, max_coupling=bounds)
 
-    def fidelity(self, shape: PyTree, duration: Array, target: Array, network: Network) -> Array:
-        if not self.self_judging:
-            return super().fidelity(shape, duration, target, network)
-        times, emitters = self._emitters(shape, duration)
-        return recurse(times, emitters, target, self.bounds, self.floor, "explicit").fidelities[-1]
+    def fidelity(self, shape: PyTree, duration: Array, target: Array) -> Array:
+        if not self.knows_fidelity:
+            return super().fidelity(shape, duration, target)
+        (times, emitters), bounds = self._emitters(shape, duration), self.network.max_coupling
+        return recurse(times, emitters, target, bounds, self.floor, "explicit").fidelities[-1]
 
     def _emitters(self, shape: PyTree, duration: Array) -> tuple[Array, Complex[Array, "k modes"]]:
         times = duration * jnp.linspace(0, 1, self.intervals + 1)
-        family, bounds = eqx.combine(shape, self.fixed), self.bounds[: len(self.bounds) // 2]
+        family, bounds = eqx.combine(shape, self.fixed), self.network.max_coupling
+        bounds = bounds[: len(bounds) // 2]
         emitters = jax.vmap(lambda t: jnp.atleast_1d(family(t)))(times) + 0j
         if isinstance(family, _Tunable):
             return times, emitters * bounds
         return times, emitters * jax.lax.rsqrt(jnp.maximum(abs2(emitters) / bounds**2, 1))
 
-    def deliver(self, shape: PyTree, duration: float, task: Task) -> list[Pulses]:
-        envelopes = _envelopes(self, shape, checks.as_array(duration), task.targets)
+    def deliver(self, shape: PyTree, duration: float, request: Request) -> list[Pulses]:
+        envelopes = _envelopes(self, shape, checks.as_array(duration), request.targets)
         times = np.linspace(0, duration, self.intervals + 1)
-        return delivered_batch(times, np.asarray(envelopes, complex), task.network, task.goal)
-
-    def seen_network(self, network: Network) -> Network:
-        return network.replace(detunings=np.zeros(network.detunings.shape))
+        return delivered_batch(times, np.asarray(envelopes, complex), request.network, request.aim)
 
     def describe(self, shape: PyTree) -> dict[str, Any]:
         family = eqx.combine(shape, self.fixed)
@@ -187,4 +216,4 @@ class _DarkState(Ansatz):
 def _envelopes(
     ansatz: _DarkState, shape: PyTree, duration: Array, targets: Complex[np.ndarray, "batch n n"]
 ) -> Complex[Array, "batch samples nodes"]:
-    return jax.vmap(lambda target: ansatz.pulses(shape, duration, target).couplings)(targets)
+    return jax.vmap(lambda target: ansatz.envelopes(shape, duration, target).couplings)(targets)

@@ -1,54 +1,45 @@
 """Pulses whose every sample is a parameter."""
 
+import dataclasses
 import math
+from collections.abc import Iterator
+from typing import Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from .. import checks, limits
-from ..dynamics.pieces import merge
+from .. import checks
 from ..errors import InputError
-from ..model.fidelity import abs2
 from ..model.network import Network, per_node
 from ..model.protocol import Protocol
-from ..model.pulses import Pulses, interpolate, on_host, resample
+from ..model.pulses import Pulses
+from .ansatz import Effort, Parametrisation, Point, Start
+from .layout import Layout
 from .lbfgs import backtracking_lbfgs
-from .objectives import duration_floor
-from .projection import within_limits
-from .starts import chirped_start, plain_start
-from .task import Ansatz, Point, Task
-
-ROUNDS = 8
+from .request import Request
 
 
-def default_steps(task: Task) -> int:
-    """Each further nine of the fidelity makes the valley narrower."""
-    nines = 2 if task.counts_losses else max(2, -math.log10(1 - task.goal))
-    return round(min(2000 + 350 * task.modes, 8000) * (nines - 1))
-
-
-def default_optimizer(steps: int) -> optax.GradientTransformation:
-    return backtracking_lbfgs()
-
-
-class Freeform(eqx.Module):
+class Freeform(Parametrisation):
     """Refine every sample of all 2N pulses. The limits hold exactly, between samples too.
 
     Args:
         max_slew: the bound on |dg/dt|, from the first sample to the last.
+        slew_frame: "common" limits the slew of g itself, so the carrier of a detuned node counts.
+            "node" limits that of the samples of g exp(iΔt), the envelope that an instrument would
+            put on an oscillator.
         max_amplitude: the bound on |g|, one value or one per node. The network's `max_coupling`
             holds as well.
         real: real pulses only. On a resonant network the target must then be real.
         zero_ends: start and end at zero. Otherwise the pulses switch on and off at once.
         fixed_emitters: keep the emitter pulses of the start, cut short if the duration shrinks.
-        intervals: between the samples that are optimised; by default chosen from the slew.
+        intervals: between the samples that are optimised; by default chosen from the request.
     """
 
     max_slew: float = eqx.field(static=True)
+    slew_frame: Literal["common", "node"] = eqx.field(static=True)
     max_amplitude: Float[Array, "*nodes"]
     real: bool = eqx.field(static=True)
     zero_ends: bool = eqx.field(static=True)
@@ -59,6 +50,7 @@ class Freeform(eqx.Module):
         self,
         max_slew: float = 1.0,
         *,
+        slew_frame: Literal["common", "node"] = "common",
         max_amplitude: ArrayLike = 1.0,
         real: bool = False,
         zero_ends: bool = False,
@@ -66,6 +58,9 @@ class Freeform(eqx.Module):
         intervals: int | None = None,
     ) -> None:
         self.max_slew = float(checks.scaled("max_slew", checks.number("max_slew", max_slew, 1e-4)))
+        if not isinstance(slew_frame, str) or slew_frame not in ("common", "node"):
+            raise InputError(f"slew_frame must be 'common' or 'node', got {slew_frame!r}")
+        self.slew_frame = slew_frame
         self.max_amplitude = checks.as_array(checks.within("max_amplitude", max_amplitude, 0.01, 1))
         self.real, self.zero_ends = checks.flag("real", real), checks.flag("zero_ends", zero_ends)
         self.fixed_emitters = checks.flag("fixed_emitters", fixed_emitters)
@@ -80,153 +75,57 @@ class Freeform(eqx.Module):
             max_coupling=np.minimum(amplitudes, np.asarray(network.max_coupling))
         )
 
-    def begin(self, task: Task) -> tuple[Ansatz, Point, list[Protocol]]:
-        """The ansatz, its first point, and protocols that the result must not fall below."""
-        bounds = np.asarray(self.bounded(task.network, task.modes).max_coupling, float)
-        detunings = np.asarray(task.network.detunings, float)
-        if len(task.targets) > 1:
+    def _prepared(self, request: Request) -> Request:
+        if len(request.targets) > 1:
             raise InputError("free-form pulses take one target at a time; only emitters are shared")
-        if self.real and not detunings.any() and np.abs(task.targets.imag).max() > 1e-6:
+        resonant = not np.asarray(request.network.detunings).any()
+        if self.real and resonant and np.abs(request.targets.imag).max() > 1e-6:
             raise InputError("real pulses on a resonant network can only make a real target")
+        layout = Layout(self, request)
+        layout.mention_costly_carriers()
+        if self.fixed_emitters and request.start is None:
+            start = Protocol(layout.stretched_design(), request.targets[0], request.network)
+            return dataclasses.replace(request, start=start)
+        return request
 
-        start = task.start or (plain_start(task, bounds) if self.fixed_emitters else None)
-        if start is None:
-            duration = task.duration or self._likely_duration(task, bounds)
-            times, couplings = chirped_start(task, bounds, duration, self.max_slew, self.real)
-        else:
-            times, couplings = on_host(start.pulses)
-            times = times - times[0]
-            duration = task.duration or times[-1]
-        kept = None
+    def _fallbacks(self, request: Request) -> Iterator[Protocol]:
+        layout, start = Layout(self, request), request.start
+        stretches = request.shortest and not self.fixed_emitters
+        if start is not None and layout.allows(start.pulses):
+            yield start
+        elif start is not None and stretches:
+            yield Protocol(layout.stretched(start.pulses))
+        if stretches:
+            yield Protocol(layout.stretched_design())
+
+    def _starts(self, request: Request) -> list[Start]:
+        layout, starts = Layout(self, request), []
+        if request.start is not None:
+            starts.append(layout.start_at(request.start.pulses))
+            # From far away, a descent ends in a worse optimum than from random pulses.
+            far = not 0.8 < starts[0].point.duration / layout.likely_duration() < 1.3
+            if self.fixed_emitters or not (far and request.shortest):
+                return starts
+        # Optima differ by a few per cent. For few modes, trying several costs less than compiling.
+        tries = 1 if request.modes > 10 else max(1, round(6 / (request.nines - 1)))
+        random = np.random.default_rng(request.seed)
+        return starts + [layout.random_start(random) for _ in range(tries)]
+
+    def _restart(self, request: Request, pulses: Pulses) -> Start | None:
+        return None if self.fixed_emitters else Layout(self, request).start_at(pulses)
+
+    def _obstacle(self, request: Request) -> str:
         if self.fixed_emitters:
-            kept = self._kept_emitters(times, couplings, bounds, duration)
-        else:
-            times = times * duration / times[-1]
+            return "the fixed emitters set how long it may last"
+        if self.real and np.asarray(request.network.detunings).any():
+            return "real pulses have no carriers with which to bridge the detunings; drop `real`"
+        return f"{self.intervals} intervals may be too few" if self.intervals else ""
 
-        free = slice(task.modes if self.fixed_emitters else 0, None)
-        turning = (detunings * np.repeat([0, not self.real], task.modes))[free]
-        knots = np.linspace(0, duration, self._intervals(task, duration) + 1)
-        first = resample(times, couplings[:, free], knots) * np.exp(-1j * turning * duration)
-        first = within_limits(knots, first, bounds[free], self.max_slew, self.zero_ends)
-        shape = np.stack([first.real] if self.real else [first.real, first.imag], axis=-1)
+    def _effort(self, request: Request) -> Effort:
+        steps = 1200 + 300 * request.modes if request.modes <= 10 else 11_000
+        steps += round(3000 * (request.nines - 2))  # each nine makes the valley narrower
+        return Effort(steps, math.ceil(steps / 48), tolerance=2e-5)
 
-        longest = knots[1] if kept is None else min(knots[1], np.diff(times).max())
-        ansatz = _Samples(
-            checks.as_array(bounds[free]),
-            checks.as_array(self.max_slew),
-            checks.as_array(turning),
-            kept,
-            self.zero_ends,
-            substeps=self._substeps(task, longest, len(knots)),
-        )
-        point = Point(checks.as_array(shape), checks.as_array(math.log(duration)))
-        return ansatz, point, [start] if start and self._allows(start.pulses, bounds) else []
-
-    def _intervals(self, task: Task, duration: float) -> int:
-        """Unless it is asked for, no finer than a swing at full slew needs."""
-        spacing = 0.4 / max(self.max_slew, 1e-2) ** 0.5 * (100 * (1 - task.goal)) ** 0.05
-        return self.intervals or int(np.clip(math.ceil(duration / spacing), 28, 400))
-
-    def _substeps(self, task: Task, width: float, knots: int) -> int:
-        """Integration steps in an interval, for the fastest that the pulses can change."""
-        detuning = np.abs(np.asarray(task.network.detunings)).max()
-        pace = max(1, min(self.max_slew, 2 / width) ** 0.5, detuning)
-        substeps = math.ceil(width * pace / task.step)
-        limits.require("values to differentiate", knots * substeps * task.modes**2, limits.STEPS)
-        return substeps
-
-    def _likely_duration(self, task: Task, bounds: np.ndarray) -> float:
-        """About where the optimum tends to lie. From much longer, the descent is slow."""
-        rate = float(np.mean(bounds**2))
-        slew = self.max_slew / rate**1.5
-        crowding = task.modes * (1 + 0.6 * self.real) * min(0.9 / slew**0.6, 4)
-        ramps = 2 * self.zero_ends / slew
-        return (1.25 * duration_floor(task.goal) + crowding + ramps) / rate
-
-    def _kept_emitters(
-        self, times: np.ndarray, couplings: np.ndarray, bounds: np.ndarray, duration: float
-    ) -> tuple[Array, Array]:
-        modes = len(bounds) // 2
-        emitters = couplings[:, :modes]
-        slew = (np.abs(np.diff(emitters, axis=0)) / np.diff(times)[:, None]).max()
-        for broken, what in (
-            (slew > self.max_slew, f"their slew of {slew:.3g} is above max_slew"),
-            ((np.abs(emitters) > bounds[:modes]).any(), "they exceed the amplitude limit"),
-            (self.real and emitters.imag.any(), "they are not real"),
-            (
-                duration > times[-1] * (1 + 1e-6),
-                f"they end at {times[-1]:.4g}, before the duration",
-            ),
-        ):
-            if broken:
-                raise InputError(f"the emitters cannot be kept fixed: {what}")
-        return checks.as_array(times), checks.as_array(emitters, complex)
-
-    def _allows(self, pulses: Pulses, bounds: np.ndarray) -> bool:
-        couplings = on_host(pulses)[1]
-        ends = couplings[[0, -1], pulses.modes * self.fixed_emitters :]
-        return bool(
-            self.intervals in (None, len(couplings) - 1)
-            and pulses.max_slew <= self.max_slew
-            and (np.abs(couplings) <= bounds).all()
-            and not (self.real and couplings.imag.any())
-            and not (self.zero_ends and ends.any())
-        )
-
-
-class _Samples(Ansatz):
-    """Evenly spaced samples, which stretch with the duration. The fields cover the free nodes."""
-
-    bounds: Float[Array, "free"]
-    max_slew: Float[Array, ""]
-    turning: Float[Array, "free"]  # cancels the phase that B gathers, so T can move freely
-    kept: tuple[Array, Array] | None  # times and samples of fixed emitters
-    zero_ends: bool = eqx.field(static=True)
-
-    def pulses(self, shape: Array, duration: Array, target: Array) -> Pulses:
-        duration = self._usable(duration)
-        knots, free = duration * jnp.linspace(0, 1, len(shape)), self._couplings(shape, duration)
-        if self.kept is None:
-            return Pulses(knots, free)
-        times = merge(knots, jnp.minimum(self.kept[0], knots[-1]))
-        parts = interpolate(*self.kept, times), interpolate(knots, free, times)
-        return Pulses(times, jnp.concatenate(parts, axis=1))
-
-    def excess(self, shape: Array, duration: Array) -> Float[Array, "limits"]:
-        free = self._couplings(shape, duration)
-        swing = self.max_slew * self._usable(duration) / (len(shape) - 1)
-        shares = abs2(free) / self.bounds**2, abs2(jnp.diff(free, axis=0)) / swing**2
-        # Like |x| − 1 near the limit and beyond it, but smooth at zero.
-        return jnp.sqrt(3 * jnp.concatenate(shares).ravel() + 1) * (2 / 3) - 4 / 3
-
-    def deliver(self, shape: Array, duration: float, task: Task) -> list[Pulses]:
-        bounds, parts = np.asarray(self.bounds, float), np.asarray(shape, float)
-        if self.kept is not None:
-            duration = min(duration, float(np.asarray(self.kept[0])[-1]))
-        times = knots = np.linspace(0, duration, len(parts))
-        free = parts @ np.array([1, 1j])[: parts.shape[-1]]
-        free = free * np.exp(1j * np.asarray(self.turning, float) * duration)
-        kept_to = bounds, float(self.max_slew), self.zero_ends
-        free = within_limits(knots, free, *kept_to)
-        emitters = np.empty((len(knots), 0))
-        if self.kept is not None:
-            given, samples = (np.asarray(part) for part in self.kept)
-            gap = 1e-2 * min(knots[1], np.diff(given).min())
-            times = np.append(given[given < duration - gap], duration)
-            times = np.union1d(times, knots[np.abs(knots[:, None] - times).min(axis=1) > gap])
-            emitters, free = resample(given, samples, times), resample(knots, free, times)
-            free = within_limits(times, free, *kept_to)
-        return [Pulses(times, np.concatenate([emitters, free], axis=1))]
-
-    def _usable(self, duration: Array) -> Array:
-        """No longer than fixed emitters last. At their very end, the gradient still passes."""
-        if self.kept is None:
-            return duration
-        end, shaved = self.kept[0][-1], duration * (1 - 2e-6)
-        return jnp.where(shaved > end, end, shaved)
-
-    def _couplings(self, shape: Array, duration: Array) -> Complex[Array, "knots free"]:
-        free = shape[..., 0] + (1j * shape[..., 1] if shape.shape[-1] == 2 else 0j)
-        if self.zero_ends:
-            free = jnp.pad(free[1:-1], [(1, 1), (0, 0)])
-        return free * jnp.exp(1j * self.turning * duration)
+    def _optimizer(self, point: Point, round_steps: int) -> optax.GradientTransformation:
+        # The duration acts on all samples at once. In their units it would set every step's length.
+        return backtracking_lbfgs(last_unit=min(1, 4 / point.shape.size**0.5))

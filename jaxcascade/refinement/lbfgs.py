@@ -1,52 +1,125 @@
-"""L-BFGS that evaluates the loss once a step."""
+"""L-BFGS that evaluates the loss once a step, and passes over its memory twice.
 
+`optax.lbfgs` searches its line in loops of its own, so the gradient is compiled three times over,
+and it walks its memory one pair at a time. For small N either takes longer than all else.
+"""
+
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+_PAIRS = 12
+_dot = functools.partial(jnp.matmul, precision="highest")  # a GPU would round to TF32
 
 
-class _State(NamedTuple):
-    memory: optax.OptState
-    anchor: PyTree  # the last accepted point
-    level: Float[Array, ""]  # the loss there
-    direction: PyTree
+class _Memory(NamedTuple):
+    """The last steps s and changes y of the gradient, in a ring, and the inverse Hessian
+
+        H = γ + [S γY] [[R⁻ᵀ (D + γ YᵀY) R⁻¹, −R⁻ᵀ], [−R⁻¹, 0]] [S γY]ᵀ
+
+    of Byrd, Nocedal and Schnabel (1994). R holds s·y for each s and later y, and D its diagonal.
+    """
+
+    pairs: Float[Array, "pairs 2 n"]
+    r_inverse: Float[Array, "pairs pairs"]
+    yy: Float[Array, "pairs pairs"]
+    sy: Float[Array, "pairs"]
+    gamma: Float[Array, ""]
+    learnt: Int[Array, ""]
+
+    def along(self, vector: Array) -> Float[Array, "pairs 2"]:
+        return _dot(self.pairs.reshape(2 * _PAIRS, -1), vector).reshape(_PAIRS, 2)
+
+    def holding(self, s: Array, y: Array, wanted: Bool[Array, ""]) -> "_Memory":
+        slot = self.learnt % _PAIRS
+        pair = jnp.where(wanted, jnp.stack([s, y]), self.pairs[slot])
+        return self._replace(pairs=jax.lax.dynamic_update_index_in_dim(self.pairs, pair, slot, 0))
+
+    def learned(self, along_y: Array, sy: Array, yy: Array, wanted: Array) -> "_Memory":
+        """The small matrices, once `holding` has put a pair in place of the oldest."""
+        new = jnp.arange(_PAIRS) == self.learnt % _PAIRS
+        older = jnp.where(new[:, None] | new, 0, self.r_inverse)
+        r_column = jnp.where(new, 1, -_dot(older, along_y[:, 0])) / sy
+        y_column = jnp.where(new, yy, along_y[:, 1])
+        changed = (
+            jnp.where(new, r_column[:, None], older),
+            jnp.where(new, y_column[:, None], jnp.where(new[:, None], y_column, self.yy)),
+            jnp.where(new, sy, self.sy),
+            sy / yy,
+            self.learnt + 1,
+        )
+        return _Memory(self.pairs, *optax.tree.where(wanted, changed, tuple(self[1:])))
+
+    def times(self, gradient: Array, along_gradient: Array) -> Array:
+        p = _dot(self.r_inverse, along_gradient[:, 0])
+        inner = self.sy * p + self.gamma * (_dot(self.yy, p) - along_gradient[:, 1])
+        weights = jnp.stack([_dot(inner, self.r_inverse), -self.gamma * p], axis=1)
+        return self.gamma * gradient + _dot(weights.ravel(), self.pairs.reshape(2 * _PAIRS, -1))
+
+
+class _Line(NamedTuple):
+    """The last accepted point, and where to go from there."""
+
+    level: Float[Array, ""]
+    gradient: Float[Array, "n"]
+    along_gradient: Float[Array, "pairs 2"]
+    direction: Float[Array, "n"]
     slope: Float[Array, ""]
     length: Float[Array, ""]
 
 
-def backtracking_lbfgs(memory_size: int = 20) -> optax.GradientTransformationExtraArgs:
+@functools.cache
+def backtracking_lbfgs(last_unit: float = 1.0) -> optax.GradientTransformationExtraArgs:
     """Each step either accepts the point just tried and aims anew, or retreats towards the last.
 
-    `optax.lbfgs` searches its line in loops of its own, so the gradient is compiled three times
-    over. For small N that takes longer than the whole optimisation.
+    The last parameter is measured in units of `last_unit`, and all others in units of 1.
     """
-    scale = optax.scale_by_lbfgs(memory_size)
 
-    def init(params: PyTree) -> _State:
-        zero = jnp.zeros((), float)
-        return _State(
-            scale.init(params), params, zero + jnp.inf, optax.tree.zeros_like(params), zero, zero
-        )
+    def in_units(vector: Array) -> Array:
+        return vector * jnp.where(jnp.arange(len(vector)) == len(vector) - 1, last_unit, 1)
+
+    def init(params: PyTree) -> tuple[_Memory, _Line]:
+        flat = ravel_pytree(params)[0]
+        zeros = functools.partial(jnp.zeros, dtype=flat.dtype)
+        square, pairs = zeros((_PAIRS, _PAIRS)), zeros((_PAIRS, 2, len(flat)))
+        memory = _Memory(pairs, square, square, zeros(_PAIRS), zeros(()) + 1, jnp.zeros((), int))
+        nowhere = zeros(len(flat))
+        line = _Line(zeros(()) + jnp.inf, nowhere, zeros((_PAIRS, 2)), nowhere, *zeros(2))
+        return memory, line
 
     def update(
-        gradient: PyTree, state: _State, params: PyTree, *, value: Array, **_: Any
-    ) -> tuple[PyTree, _State]:
-        rise = value - state.level - state.length * state.slope  # above the tangent
-        # A pair with negative curvature would spoil the memory, so it starts afresh.
-        convex = optax.tree.vdot(gradient, state.direction) > state.slope
-        memory = optax.tree.where(convex, state.memory, scale.init(params))
-        uphill, memory = scale.update(gradient, memory, params)
-        direction = optax.tree.scale(-1, uphill)
-        slope = optax.tree.vdot(gradient, direction)
-        accepted = _State(memory, params, value, direction, slope, jnp.ones_like(value))
+        gradient: PyTree,
+        state: tuple[_Memory, _Line],
+        params: Any = None,
+        *,
+        value: Array,
+        **_: Any,
+    ) -> tuple[PyTree, tuple[_Memory, _Line]]:
+        (memory, line), (gradient, unravel) = state, ravel_pytree(gradient)
+        gradient = in_units(gradient)
+        s, y = line.length * line.direction, gradient - line.gradient
+        sy, yy = jnp.sum(s * y), jnp.sum(y * y)
+        accepted = (value <= line.level + 1e-4 * line.length * line.slope) & jnp.isfinite(yy)
+        convex = accepted & (sy > 0)  # a pair with negative curvature would spoil the memory
 
-        parabola = jnp.nan_to_num(-state.slope * state.length / (2 * rise))
-        retreated = state._replace(length=state.length * jnp.clip(parabola, 0.1, 0.5))
-        decreased = value <= state.level + 1e-4 * state.length * state.slope
-        state = optax.tree.where(decreased & jnp.isfinite(slope), accepted, retreated)
-        trial = optax.tree.add_scale(state.anchor, state.length, state.direction)
-        return optax.tree.sub(trial, params), state
+        memory = memory.holding(s, y, convex)
+        along = memory.along(gradient)
+        memory = memory.learned(along - line.along_gradient, sy, yy, convex)
+        direction = -memory.times(gradient, along)
+        slope = jnp.sum(gradient * direction)
+        # Before any curvature is known, go no farther than one unit.
+        length = jnp.where(memory.learnt > 0, 1, jax.lax.rsqrt(jnp.maximum(-slope, 1)))
+        onward = _Line(value, gradient, along, direction, slope, length)
+
+        rise = value - line.level - line.length * line.slope  # above the tangent
+        parabola = jnp.nan_to_num(-line.slope * line.length / (2 * rise))
+        back = line._replace(length=line.length * jnp.clip(parabola, 0.1, 0.5))
+        move = jnp.where(accepted, length * direction, (back.length - line.length) * line.direction)
+        return unravel(in_units(move)), (memory, optax.tree.where(accepted, onward, back))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -14,12 +14,19 @@ from ..noise.processes import Noise, require_single, split_noise
 class ShortestTime(eqx.Module):
     """The shortest duration that holds a fidelity, on the network without its losses."""
 
+    def prefers_short(self, network: Network) -> bool:
+        """Whether anything keeps a free duration from growing for ever."""
+        return True
+
 
 class BestFidelity(eqx.Module):
     """The best fidelity on the network, losses included.
 
     Without a `duration`, the duration finds its own optimum, for which the modes must decay.
     """
+
+    def prefers_short(self, network: Network) -> bool:
+        return bool(np.asarray(network.decay).any())
 
 
 class BestMeanFidelity(eqx.Module):
@@ -42,6 +49,11 @@ class BestMeanFidelity(eqx.Module):
         require_single(split_noise(self.noise)[0])
         checks.whole("samples", self.samples, 1, 2**16)
         checks.whole("validation_samples", self.validation_samples, 2)
+
+    def prefers_short(self, network: Network) -> bool:
+        noise, errors = split_noise(self.noise)
+        growing = (noise.strength if noise else 0), (errors.detuning if errors else 0)
+        return BestFidelity().prefers_short(network) or any(np.any(size) for size in growing)
 
 
 Objective = ShortestTime | BestFidelity | BestMeanFidelity

@@ -1,141 +1,204 @@
-"""The search: rounds of descent, with the judge keeping the best feasible point."""
+"""The search: hold a protocol that keeps every limit, and replace it only by a better one."""
 
 import math
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
 
-import equinox as eqx
-import jax
 import numpy as np
 import optax
 from tqdm import tqdm
 
 from .. import checks
-from ..dynamics.simulate import simulate
+from ..model.protocol import Protocol
 from ..model.pulses import Pulses
-from ..synthesis.batch import replay_many
-from .lagrangian import Lagrangian, Measures, Penalties, begin, descend
-from .task import Point, Task
+from .annealing import Annealing
+from .ansatz import Effort, Parametrisation, Point, Start
+from .candidates import Candidate, amended
+from .descent import descend, require_drivable
+from .ensemble import Ensemble
+from .lagrangian import Lagrangian, log_odds
+from .request import Request
 
-_CHECKS_PER_ROUND = 4
-_SPARE_ROUNDS = 4
-_STIFFENING = 20  # from the first round to the last; more slows the descent
-_MARGIN = 2e-3  # of the allowed infidelity: iterates hover around their constraint
+_RESTARTS = 3
+_SECONDS_BETWEEN_CHECKPOINTS = 2
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """Pulses that keep every limit, with the fidelities that count for the objective."""
+class Controls:
+    """The caller's say in how a search goes."""
 
-    pulses: list[Pulses]
-    fidelities: np.ndarray
-    point: Point | None
-    transfer: np.ndarray | None  # G_BA, if one replay gave the fidelity
-
-    @property
-    def duration(self) -> float:
-        return float(self.pulses[0].duration)
-
-
-@dataclass
-class Search:
-    """Holds the best candidate at all times, so that an interruption loses nothing."""
-
-    task: Task
-    lagrangian: Lagrangian
+    optimizer: optax.GradientTransformation | None
+    steps: int | None
+    checkpoint: Callable[[list[Protocol]], object] | None
     bar: tqdm
-    best: Candidate | None = None
-    step: int = 0
-    history: list[tuple[int, float, float]] = field(default_factory=list)
 
-    def run(
-        self, point: Point, optimizer: optax.GradientTransformation, rounds: int, steps: int
-    ) -> None:
-        """Between rounds the multipliers move, the penalties stiffen and the optimiser restarts."""
-        self.visit(point)
-        penalties = self._first_penalties(point)
-        counts = np.diff(np.linspace(0, steps, rounds * _CHECKS_PER_ROUND + 1).round().astype(int))
-        planned = counts.reshape(rounds, -1)
-        for index, blocks in enumerate([*planned, *planned[[-1] * _SPARE_ROUNDS]], 1):
-            if index > rounds and self.best is not None and self._rank(self.best)[0]:
-                break  # spare rounds are for a goal that has not been met yet
-            if not blocks.any():
-                continue
-            on_device = jax.tree.map(checks.as_array, penalties)
-            descent = begin(optimizer, point, on_device)
-            for count in blocks[blocks > 0]:
-                descent = descend(self.lagrangian, optimizer, descent, on_device, np.asarray(count))
-                self.step += count
-                _, point, measures = descent[2]
-                candidate = self.visit(point)
-                self.bar.update(count)
-            penalties = self._next_penalties(penalties, measures, candidate, index / rounds, rounds)
 
-    def _first_penalties(self, point: Point) -> Penalties:
-        excess = jax.eval_shape(self.lagrangian.ansatz.excess, point.shape, point.log_duration)
-        batch = len(self.task.targets)
-        return Penalties(
-            limits=None if excess is None else np.zeros(excess.shape),
-            limit_stiffness=1.0 if excess is None else 60 / excess.size,
-            # At the optimum the multiplier is −d log T / d log(1 − F), and that lies near here.
-            goals=np.full(batch, 0.2 / batch),
-            goal_stiffness=0.3,
-            log_allowed=np.full(batch, self._log_allowed),
-        )
-
-    def _next_penalties(
-        self, old: Penalties, measures: Measures, candidate: Candidate, done: float, rounds: int
-    ) -> Penalties:
-        seen, excess = jax.tree.map(np.asarray, measures)
-        judged = np.log(np.maximum(1 - candidate.fidelities, 1e-15))
-        # What exact limits and finer steps cost, as the judge sees it, comes off the goal. Early
-        # on that is mostly the limits' doing, which the stiffer penalties will mend.
-        offset = np.clip(judged - seen, -0.5, 0.5) if done >= 0.5 else 0 * seen
-        growth = _STIFFENING ** (1 / (rounds - 1))
-        if excess is not None:
-            excess = np.maximum(old.limits + old.limit_stiffness * excess, 0)
-        return Penalties(
-            limits=excess,
-            limit_stiffness=old.limit_stiffness * growth,
-            goals=np.clip(old.goals + old.goal_stiffness * (seen - old.log_allowed), 0, 2),
-            goal_stiffness=old.goal_stiffness * growth**0.7,
-            log_allowed=self._log_allowed - offset,
-        )
+class Search:
+    def __init__(self, request: Request, pulses: Parametrisation, controls: Controls) -> None:
+        self.request, self.pulses, self.controls = request, pulses, controls
+        self.best: Candidate | None = None
+        self.ensemble: Ensemble | None = None
+        self.validation: dict[str, float] = {}
+        self._step = 0
+        self._history: list[tuple[int, float, float]] = []
+        self._binding_limit = ""
+        self._saved: Candidate | None = None
+        self._next_checkpoint = 0.0
 
     @property
-    def _log_allowed(self) -> float:
-        return math.log((1 - self.task.goal) * (1 - _MARGIN))
+    def has_result(self) -> bool:
+        return self.best is not None
 
-    def visit(self, point: Point) -> Candidate:
-        task = self.task
-        duration = task.duration or math.exp(float(point.log_duration))
-        candidate = self.offer(self.lagrangian.ansatz.deliver(point.shape, duration, task), point)
-        self.history.append((self.step, candidate.duration, float(candidate.fidelities.min())))
-        return candidate
+    def run(self) -> None:
+        starts = self.pulses._starts(self.request)
+        if self.controls.optimizer is not None:
+            require_drivable(self.controls.optimizer, starts[0].point)
+        self.hold_fallback()
+        usual = self.pulses._effort(self.request).steps
+        if self.controls.steps is not None:
+            starts = starts[: max(1, self.controls.steps // usual)]
+        for index, start in enumerate(starts):
+            self.descend_from(start, len(starts) - index)
+        for _ in range(_RESTARTS):
+            held = self.best
+            if (again := self._restart()) is not None:
+                self.descend_from(again)
+            if self.best is held:
+                break
 
-    def offer(self, batch: list[Pulses], point: Point | None = None) -> Candidate:
-        candidate = self._judge(batch, point)
-        if self.best is None or self._rank(candidate) > self._rank(self.best):
-            self.best = candidate
-            self.bar.set_postfix_str(
-                f"T = {candidate.duration:.4g}, F = {candidate.fidelities.min():.6f}", refresh=False
+    def hold_fallback(self) -> None:
+        fixed = self.request.duration
+        for protocol in self.pulses._fallbacks(self.request):
+            fits = fixed is None or math.isclose(protocol.duration, fixed, rel_tol=1e-6)
+            if fits and self._offer([protocol.pulses], protocol).meets_goal:
+                break
+
+    def descend_from(self, start: Start, descents_left: int = 1) -> None:
+        """Rounds of descent, until they converge or have used their share of the steps."""
+        request, bar, effort = self.request, self.controls.bar, self._effort(descents_left)
+        fixed = None if request.duration is None else checks.as_array(request.duration)
+        targets = checks.as_array(request.targets, complex)
+        lagrangian = Lagrangian(start.ansatz, targets, fixed, self.ensemble, request.shortest)
+        optimizer = self.controls.optimizer or self.pulses._optimizer(
+            start.point, effort.round_steps
+        )
+        rounds = effort.steps // effort.round_steps
+        annealing = Annealing(request, start, rounds, effort.tolerance)
+        bar.total = bar.n + descents_left * effort.steps
+        if not start.is_random or self.best is None:
+            self._visit(start)
+
+        next_visit, steps = 0, np.asarray(effort.round_steps)
+        for index in range(rounds):
+            done = descend(lagrangian, optimizer, start.point, annealing.penalties(), steps)
+            start, was_stiff = start._replace(point=done.point), annealing.is_stiff
+            annealing.advance(done)
+            self._step += effort.round_steps
+            bar.update(effort.round_steps)
+            if annealing.converged or index == rounds - 1:
+                break
+            due = index >= next_visit or annealing.is_stiff > was_stiff
+            likely = start.point.duration * (1 + annealing.violation)  # once it keeps the limits
+            if due and annealing.aims_at_goal and self._is_promising(likely):
+                candidate = self._visit(start)
+                annealing.calibrate(candidate.fidelities)
+                # A replay of many samples costs as much as many rounds.
+                next_visit = index + 1 + rounds // 10 + len(candidate.pulses[0].times) // 1000
+            self._checkpoint()
+        self._binding_limit = start.ansatz.binding_limit(annealing.limit_multipliers)
+        self._land(start, max(annealing.goal_multipliers.sum(), 0.05))
+
+    def result(self, interrupted: str = "") -> list[Protocol]:
+        assert self.best is not None
+        protocols = self.best.protocols()
+        shortfall = self._shortfall(protocols)
+        if interrupted:
+            shortfall = f"{interrupted} at step {self._step}; " + (
+                shortfall or "this is the best so far"
             )
+        columns = np.array(self._history).reshape(-1, 3).T
+        history = dict(zip(("step", "duration", "fidelity"), columns, strict=True))
+        details = {"history": history, "validation": self.validation, "shortfall": shortfall}
+        return [amended(protocol, **details) for protocol in protocols]
+
+    def _effort(self, descents_left: int) -> Effort:
+        usual, allowed = self.pulses._effort(self.request), self.controls.steps
+        steps = usual.steps if allowed is None else (allowed - self._step) // descents_left
+        rounds = usual.steps // usual.round_steps
+        if self.controls.optimizer is not None:
+            rounds = min(rounds, 8)  # it may need long to get going
+        elif steps < usual.steps:
+            rounds = min(rounds, max(4, steps // 50))
+        return Effort(steps, max(1, steps // rounds), usual.tolerance)
+
+    def _restart(self) -> Start | None:
+        """From the best so far, if that is still the fallback, or has outgrown its grid."""
+        best, allowed = self.best, self.controls.steps
+        if best is None or not self.request.shortest or self._step > (allowed or math.inf) - 100:
+            return None
+        if isinstance(best.origin, Start):
+            stuck = not best.origin.ansatz.suits(best.duration)
+        else:
+            stuck = best.origin is not self.request.start
+        return self.pulses._restart(self.request, best.pulses[0]) if stuck else None
+
+    def _is_promising(self, duration: float) -> bool:
+        best = self.best
+        if best is None or not self.request.shortest or not best.meets_goal:
+            return True
+        return duration < best.duration
+
+    def _land(self, start: Start, time_per_odds: float) -> None:
+        """Move the duration alone, by secants, until the replayed fidelity is just at the goal."""
+        tried: list[tuple[float, float]] = []
+        while len(tried) < 5 and self._is_promising(start.point.duration):
+            worst = self._visit(start).fidelities.min()
+            missing = log_odds(worst) - log_odds(self.request.aim) + 5e-4
+            if not self.request.shortest or abs(missing) < 5e-4:
+                return
+            tried.append((float(start.point.log_duration), missing))
+            if len(tried) > 1:
+                (before, missed), (now, _) = tried[-2:]
+                if (now - before) * (missed - missing) <= 0:
+                    return  # more time does not help these pulses
+                time_per_odds = (now - before) / (missed - missing)
+            factor = math.exp(np.clip(time_per_odds * missing, -0.3, 0.3))
+            start = start._replace(point=Point.at(start.point.shape, start.point.duration * factor))
+
+    def _visit(self, start: Start) -> Candidate:
+        duration = self.request.duration or start.point.duration
+        return self._offer(start.ansatz.deliver(start.point.shape, duration, self.request), start)
+
+    def _offer(self, batch: list[Pulses], origin: Start | Protocol) -> Candidate:
+        candidate = Candidate.replayed(self.request, batch, origin, self.ensemble)
+        duration, fidelity = candidate.duration, float(candidate.fidelities.min())
+        self._history.append((self._step, duration, fidelity))
+        if self.best is None or candidate.merit > self.best.merit:
+            self.best = candidate
+            self.controls.bar.set_postfix_str(f"T = {duration:.4g}, F = {fidelity:.6f}", False)
         return candidate
 
-    def _judge(self, batch: list[Pulses], point: Point | None) -> Candidate:
-        lagrangian, targets, transfer = self.lagrangian, self.task.targets, None
-        network = self.task.network.without_loss() if lagrangian.shortest else self.task.network
-        if lagrangian.ensemble is not None:
-            mean = eqx.filter_jit(type(lagrangian.ensemble).mean_fidelity)
-            fidelities = [float(mean(lagrangian.ensemble, batch[0], targets[0], network))]
-        elif len(batch) > 1:
-            fidelities = [lossy for lossy, _ in replay_many(batch, targets, network)]
-        else:
-            run = simulate(batch[0], targets[0], network=network)
-            fidelities, transfer = [float(run.fidelity)], np.asarray(run.transfer)
-        return Candidate(batch, np.array(fidelities), point, transfer)
+    def _checkpoint(self) -> None:
+        save, began = self.controls.checkpoint, time.monotonic()
+        if save is None or self.best is self._saved or began < self._next_checkpoint:
+            return
+        save(self.result(interrupted="saved"))
+        self._saved, ended = self.best, time.monotonic()
+        self._next_checkpoint = ended + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * (ended - began))
 
-    def _rank(self, candidate: Candidate) -> tuple[bool, float]:
-        if not self.lagrangian.shortest:
-            return True, candidate.fidelities.mean()
-        worst = candidate.fidelities.min()
-        return (True, -candidate.duration) if worst >= self.task.goal else (False, worst)
+    def _shortfall(self, protocols: list[Protocol]) -> str:
+        request, reports = self.request, [one.report for one in protocols if one.report]
+        lossless = min(report.lossless_fidelity for report in reports)
+        reached = lossless if request.shortest else min(report.fidelity for report in reports)
+        reached = self.validation.get("mean", reached)
+        if (goal := request.goal) is None or reached >= goal:
+            return ""
+        if request.shortest:
+            cause = self.pulses._obstacle(request) or "allow more steps"
+        elif lossless >= goal or request.duration is None:
+            cause = "losses and noise bind" if self.validation else "the losses bind"
+        else:
+            cause = f"{self._binding_limit or 'a limit'} binds; relax it, or allow more time"
+        length = float(protocols[0].duration)
+        return f"reached F = {reached:.7g} in a duration of {length:.4g}, not {goal}: {cause}"

@@ -1,0 +1,67 @@
+"""The realisations of the noise that a robust search trains on."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from .. import limits
+from ..dynamics.green import Grid
+from ..dynamics.methods import Wavefront
+from ..dynamics.pieces import subdivide
+from ..model.network import Network
+from ..model.pulses import Pulses
+from ..noise.experiment import Experiment
+from ..noise.processes import PulseNoise, StaticErrors, split_noise
+from ..noise.random import seed_words
+from ..noise.realisations import run
+from .ansatz import Start
+from .envelopes import carrier_waves, sample_spacing
+from .objectives import BestMeanFidelity
+from .request import Request
+
+
+class Ensemble(eqx.Module):
+    noise: PulseNoise | None
+    errors: StaticErrors | None
+    network: Network
+    seed: UInt32[Array, "2"]
+    samples: int = eqx.field(static=True)
+    carrier_parts: int | None = eqx.field(static=True)  # samples of a carrier in each interval
+    substeps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, request: Request, objective: BestMeanFidelity, start: Start) -> "Ensemble":
+        (noise, errors), (ansatz, point, _) = split_noise(objective.noise), start
+        shapes = eqx.filter_eval_shape(
+            ansatz.envelopes, point.shape, point.log_duration, request.targets[0]
+        )
+        intervals = len(shapes.times) - 1
+        width, parts, substeps = point.duration / intervals, None, ansatz.substeps
+        if noise is not None:
+            substeps = max(substeps, math.ceil(width * float(noise.bandwidth) / 2))
+        if np.any(ansatz.carriers):
+            parts = math.ceil(width / sample_spacing(ansatz.carriers, width, goal=0.99))
+            substeps, intervals = math.ceil(substeps / parts), intervals * parts
+        size = objective.samples * intervals * substeps * request.modes**2
+        limits.require("values to differentiate (samples × steps × N²)", size, limits.STEPS)
+        seed = seed_words(request.seed)
+        return cls(noise, errors, request.counted_network, seed, objective.samples, parts, substeps)
+
+    def on_carriers(self, envelopes: Pulses, carriers: np.ndarray) -> Pulses:
+        """Noise meets the pulses as they are played, not their envelopes."""
+        if self.carrier_parts is None:
+            return envelopes
+        times, slow = subdivide(envelopes.times, self.carrier_parts), envelopes.couplings
+        shares = (np.arange(self.carrier_parts) / self.carrier_parts).astype(times.dtype)
+        between = slow[:-1, None] + shares[:, None] * jnp.diff(slow, axis=0)[:, None]
+        fine = jnp.concatenate([between.reshape(-1, len(carriers)), slow[-1:]])
+        return Pulses(times, fine * carrier_waves(times, carriers))
+
+    @eqx.filter_jit
+    def mean_fidelity(self, pulses: Pulses, target: Array) -> Float[Array, ""]:
+        grid, noise = Grid(None, self.substeps), (self.noise, self.errors)
+        experiment = Experiment(pulses, target, self.network, grid, *noise, self.seed)
+        return run(experiment, jnp.arange(self.samples), Wavefront()).mean()

@@ -13,6 +13,7 @@ from .io.device_files import load_device as load_device
 from .io.files import load as load
 from .io.files import save as save
 from .io.packets import load_packets as load_packets
+from .io.spectra import load_spectrum as load_spectrum
 from .io.targets import load_target as load_target
 from .io.waveform_files import load_waveforms as load_waveforms
 from .io.waveform_files import save_waveforms as save_waveforms
@@ -45,6 +46,8 @@ from .refinement.objectives import BestMeanFidelity as BestMeanFidelity
 from .refinement.objectives import ShortestTime as ShortestTime
 from .refinement.objectives import duration_floor as duration_floor
 from .refinement.optimize import optimize as optimize
+from .response.result import Sensitivity as Sensitivity
+from .response.sensitivity import sensitivity as sensitivity
 from .states.gaussian import GaussianState as GaussianState
 from .states.master_equation import MasterEquation as MasterEquation
 from .states.master_equation import to_qutip as to_qutip

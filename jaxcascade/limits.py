@@ -8,6 +8,7 @@ REALISATIONS = 40_000_000  # in one study
 STEPS = 20_000_000  # of an integrator, in one run
 SPECTRAL_STEPS = 2**15  # in one run under noise from a table
 SPECTRAL_TERMS = 1_000_000_000  # to sample such noise at uneven times
+RESPONSE = 2**24  # steps × modes² of the run that `sensitivity` perturbs
 PHOTONS = 24
 OUTCOMES = 500_000
 PERMANENT_TERMS = 2_000_000_000
@@ -19,6 +20,7 @@ ENTRIES = 10_000  # searched in one cell array, struct array or group
 NESTING = 32  # levels of them that are searched
 HDF5_SECONDS = 60
 DEVICE_BYTES = 2**20
+SPECTRUM_BYTES = 2**24
 
 # In units of γ_max. Anything larger is far more likely a value in SI units.
 RATE = 1e4

@@ -149,10 +149,16 @@ def spectra(folder):
     lorentzian = jc.SpectralNoise.from_function(lambda w: 1e-3 / (w**2 + 0.25), 0, 50)
     pink = jc.SpectralNoise.power_law(1e-3, 1, 1e-4, 10, on="frequency")
     flat = jc.SpectralNoise.from_hertz([0, 1e7], [1e-10, 0], jc.Device(linewidth_mhz=5), on="gain")
+    (folder / "s.csv").write_text("omega,psd\n0,1e-3\n1,0")
+    costs = jc.sensitivity(link())
+    assert isinstance(costs, jc.Sensitivity)
     study = jc.robustness(link(), [lorentzian, pink, flat], 16, method=coarse())
     return [
         (study.samples, study.process_fidelity, study.bell_fidelity),
         (pink.variance, lorentzian.sample(TIMES)),
+        (costs.static, costs.filter, costs.tolerances(1e-3), len(costs.nodes)),
+        costs.mean_fidelity(jc.load_spectrum(folder / "s.csv")),
+        drawn(jc.plot.sensitivity(costs).axes),
     ]
 
 

@@ -9,11 +9,12 @@ from .optimize import optimize
 from .paper import paper
 from .photons import photons
 from .robustness import robustness
+from .sensitivity import sensitivity
 from .simulate import simulate
 
 
 @click.group(
-    commands=[design, optimize, simulate, robustness, export, photons, paper, check],
+    commands=[design, optimize, simulate, robustness, sensitivity, export, photons, paper, check],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "show_default": True,

@@ -5,7 +5,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +13,11 @@ import jaxcascade as jc
 
 from .. import storage
 from ..errors import notify
+
+if TYPE_CHECKING:
+    from ..noise.spectral import Place, Sharing
+
+_SHARING: "dict[str, Sharing]" = {"register": "register", "all": "all"}
 
 
 class Numbers(click.ParamType):
@@ -60,6 +65,34 @@ TARGET_HELP = (
     "TARGET is a file, or identity:N, swap:N, hadamard:N, fourier:N, haar:N[:SEED] or beamsplitter."
 )
 PULSES_HELP = "PULSES is a protocol .npz, a pulse .csv, or exported waveforms."
+SPECTRUM_HELP = (
+    "SPECTRUM is a CSV with the columns omega,psd; with a device, one against Hz; or "
+    "power:A:EXPONENT:LOW:HIGH for A / omega^EXPONENT. Add :register or :all for shared noise."
+)
+
+
+@dataclasses.dataclass
+class NamedSpectrum:
+    """A SPECTRUM, which cannot be read before the device is known."""
+
+    source: str
+    on: "Place"
+
+    def load(self, device: "jc.Device | None") -> "jc.SpectralNoise":
+        source, _, last = self.source.rpartition(":")
+        shared = _SHARING.get(last) if source and not os.path.exists(self.source) else None  # noqa: PTH110
+        source = source if shared else self.source
+        if not source.startswith("power:") or os.path.exists(source):  # noqa: PTH110
+            return jc.load_spectrum(source, device, on=self.on, shared=shared)
+        try:
+            amplitude, exponent, low, high = map(float, source.split(":")[1:])
+        except ValueError:
+            raise jc.InputError(f"{source} is not of the form power:A:EXPONENT:LOW:HIGH") from None
+        return jc.SpectralNoise.power_law(amplitude, exponent, low, high, on=self.on, shared=shared)
+
+
+def spectrum_files(noise: list) -> list[str]:
+    return [kind.source for kind in noise if isinstance(kind, NamedSpectrum)]
 
 
 @dataclasses.dataclass
@@ -76,6 +109,10 @@ class Hardware:
     def network(self, modes: int, stored: "jc.Network | None" = None) -> "jc.Network":
         base = self.device.network(modes) if self.device else stored or jc.Network()
         return base.replace(**self.flags).for_modes(modes)
+
+    def noise(self, kinds: list) -> list:
+        """The noise options, with their spectra read. `load` may set a device, so it goes first."""
+        return [x.load(self.device) if isinstance(x, NamedSpectrum) else x for x in kinds]
 
     def load(
         self, pulses: str, target: str | None, *, needs_target: bool = True, as_start: bool = False
@@ -141,11 +178,19 @@ hardware = _group(
 
 
 def _noise(
-    strength: Any = None, bandwidth: Any = None, complex_noise: bool = False, **errors: Any
+    strength: Any = None,
+    bandwidth: Any = None,
+    complex_noise: bool = False,
+    spectrum: tuple[str, ...] = (),
+    gain_spectrum: tuple[str, ...] = (),
+    frequency_spectrum: tuple[str, ...] = (),
+    **errors: Any,
 ) -> list:
     if (strength is None) != (bandwidth is None) or (complex_noise and strength is None):
         raise jc.InputError("pulse noise needs both --strength and --bandwidth")
-    noise: list = []
+    noise: list = [NamedSpectrum(source, "pulse") for source in spectrum]
+    noise += [NamedSpectrum(source, "gain") for source in gain_spectrum]
+    noise += [NamedSpectrum(source, "frequency") for source in frequency_spectrum]
     if strength is not None:
         values = (one if len(one) > 1 else one[0] for one in (strength, bandwidth))
         noise.append(jc.PulseNoise(*values, complex=complex_noise))
@@ -156,12 +201,17 @@ def _noise(
     return noise
 
 
+_SPECTRA: dict[str, Any] = {"metavar": "SPECTRUM", "multiple": True}
+
 noise = _group(
     "noise",
     _noise,
     strength={"type": Numbers(), "help": "Variance of the pulse noise."},
     bandwidth={"type": Numbers(), "help": "Bandwidth of the pulse noise."},
     complex_noise={"is_flag": True, "help": "Put the pulse noise in both quadratures."},
+    spectrum=_SPECTRA | {"help": "Noise that adds to the pulses. May be repeated."},
+    gain_spectrum=_SPECTRA | {"help": "Noise on their relative gain, likewise."},
+    frequency_spectrum=_SPECTRA | {"help": "Noise on the nodes' frequencies, likewise."},
     gain_error={"type": Numbers(), "help": "Standard deviation of each node's relative gain."},
     phase_error={"type": Numbers(), "help": "The same for its phase, in radians."},
     detuning_error={"type": Numbers(), "help": "The same for an unknown detuning."},

@@ -54,14 +54,16 @@ def robustness(
     Comma lists for --strength and --bandwidth make a sweep. All kinds of noise combine. For one
     mode, the process fidelity of a qubit is given too; it equals that of a Bell pair.
     """
-    options.spare_inputs(settings["out"], pulses, target)
+    options.spare_inputs(settings["out"], pulses, target, *options.spectrum_files(noise))
     protocol = hardware.load(pulses, target)
     if not noise and not hardware.names_dephasing and protocol.network.dephasing is None:
         raise jc.InputError(
             "name some noise: --strength with --bandwidth, --spectrum, --dephasing, "
             "or a static error"
         )
-    noise = noise or [jc.StaticErrors()] * (protocol.network.dephasing is None)  # a rate of 0
+    if not noise and protocol.network.dephasing is None:  # it was given as 0
+        noise = [jc.StaticErrors()]
+    noise = hardware.noise(noise)
     if step is not None and method != "wavefront":
         raise jc.InputError("--step goes with --method wavefront")
     study = jc.robustness(
@@ -84,4 +86,4 @@ def robustness(
     return outcome
 
 
-robustness.epilog = f"{options.PULSES_HELP} {options.TARGET_HELP}"
+robustness.epilog = f"{options.PULSES_HELP} {options.TARGET_HELP} {options.SPECTRUM_HELP}"

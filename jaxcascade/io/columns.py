@@ -1,7 +1,7 @@
-"""Tables of samples in CSV: one column of times, then two columns for each node."""
+"""Tables of numbers in CSV. Those of samples have a column of times, then two for each node."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import numpy as np
@@ -11,6 +11,8 @@ from .. import limits
 from ..errors import InputError, notify
 from ..model.network import node_names
 from .text import is_comment, split_cells
+
+Lines = Iterator[tuple[int, str]]  # with their numbers
 
 
 def header(time: str, parts: tuple[str, str], modes: int, registers: str = "AB") -> list[str]:
@@ -36,11 +38,7 @@ def read_columns(
     text: str, time: str, parts: tuple[str, str], registers: str = "AB"
 ) -> tuple[Float[np.ndarray, "k"], Complex[np.ndarray, "k nodes"]]:
     """Columns are found by name. Titles, comments and empty rows are passed over."""
-    lines = (
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not is_comment(line)
-    )
+    lines = content_lines(text)
     node_column = re.compile(rf"\b[AB]\d+[ _-]?(?:{'|'.join(parts)})\b", re.IGNORECASE)
     for _, line in lines:
         if len(node_column.findall(line)) > 1:
@@ -48,12 +46,33 @@ def read_columns(
     else:
         example = ",".join(header(time, parts, 1, registers))
         raise InputError(f"it has no header of the form {example}")
-    separator = max("\t;|,", key=line.count) if re.search("[\t;|,]", line) else None
-    given = split_cells(line, separator)
+    given, separator = split_header(line)
     positions = _positions(given, time, parts, registers)
     limits.require("pulse values", text.count("\n") * len(positions) // 2, limits.PULSE_VALUES)
+    table, _ = read_rows(lines, given, separator, positions)
+    return table[:, 0], table[:, 1::2] + 1j * table[:, 2::2]
 
+
+def content_lines(text: str) -> Lines:
+    return (
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;|"') and not is_comment(line)
+    )
+
+
+def split_header(line: str) -> tuple[list[str], str | None]:
+    """The names in it, and the separator that it uses."""
+    separator = max("\t;|,", key=line.count) if re.search("[\t;|,]", line) else None
+    return split_cells(line, separator), separator
+
+
+def read_rows(
+    lines: Lines, given: list[str], separator: str | None, positions: list[int]
+) -> tuple[Float[np.ndarray, "rows positions"], list[int]]:
+    """The numbers in some columns under the header `given`, and the line that each row is on."""
     rows: list[np.ndarray] = []
+    numbers: list[int] = []
     marks: dict[str, int] = {}  # the last line with each decimal mark
     for number, line in lines:
         cells = split_cells(line, separator)
@@ -61,6 +80,7 @@ def read_columns(
             raise InputError(
                 f"line {number} has {len(cells)} cells, but the header has {len(given)}"
             )
+        numbers.append(number)
         wanted = [cells[position].lstrip("'") for position in positions]
         marks |= {mark: number for mark in ".," if mark in "".join(wanted)}
         try:
@@ -78,8 +98,7 @@ def read_columns(
             f"line {marks['.']} has decimal points and line {marks[',']} decimal commas, so one of "
             "them may separate thousands; save the file without thousands separators"
         )
-    table = np.array(rows).reshape(-1, len(positions))
-    return table[:, 0], table[:, 1::2] + 1j * table[:, 2::2]
+    return np.array(rows).reshape(-1, len(positions)), numbers
 
 
 def _float_or_nan(cell: str) -> float:

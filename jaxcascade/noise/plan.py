@@ -83,7 +83,6 @@ class Planner:
         self._on_host = jax.tree.map(_widened, (protocol.pulses, protocol.network))
         self._aliasing = Aliasing(protocol, spectra)
         rates = protocol.network.dephasing
-        self._dephasing = np.zeros(1) if rates is None else np.asarray(rates, float)
         self._has_paths = bool(spectra) or rates is not None
         self._pace = _under_noise(pace(protocol.pulses, protocol.network), errors, spectra)
         self._detuning = np.abs(np.asarray(protocol.network.detunings)).max()
@@ -96,12 +95,9 @@ class Planner:
     def plan(
         self, noise: PulseNoise | None, seed: int, controlled: bool, amplitudes: bool = False
     ) -> Plan:
-        bias_per_step2 = self._aliasing.of_dephasing(self._dephasing)
-        bias_per_step2 += 0.0 if noise is None else self._aliasing.of_pulse_noise(noise)
-        chosen = self._grid(noise, bias_per_step2)
+        chosen = self._grid(noise)
         widths, edges = np.diff(chosen.edges), np.asarray(chosen.experiment.edges, float)
-        error = chosen.error + bias_per_step2 * (widths**3).sum() / widths.sum()
-        error += self._aliasing.of_spectra(widths @ widths / widths.sum())
+        error = chosen.error + self._bias(noise, math.sqrt((widths**3).sum() / widths.sum()))
 
         spectra = Spectra.on(self.spectra, chosen.edges, len(edges) - 1) if self.spectra else None
         weights = None
@@ -123,12 +119,27 @@ class Planner:
         )
         return Plan(experiment, Tables(*_tables(experiment, chosen.steps)), len(widths), error)
 
-    def _grid(self, noise: PulseNoise | None, bias_per_step2: float) -> _Noiseless:
+    def _bias(self, noise: PulseNoise | None, step: float) -> float:
+        return self._aliasing.per_step2(noise) * step**2 + self._aliasing.besides(noise, step)
+
+    def _grid(self, noise: PulseNoise | None) -> _Noiseless:
         if isinstance(self.method, Wavefront) and (self.method.step or self.method.substeps):
             grid = fixed_grid(self.protocol.pulses, self.method)
             given = self._times if grid.edges is None else np.asarray(grid.edges, float)
             return self._on(subdivide(given, grid.parts))
-        densities = [math.sqrt(bias_per_step2 / _NOISE_BIAS), 8 * self._dephasing.max()]
+        density, duration = self._least_density(noise), self._times[-1]
+        if self.spectra:
+            return self._even_enough(noise, density)
+        if density and self.protocol.network.buffer is not None:
+            density = self._enough_steps(noise, duration * density, limits.STEPS) / duration
+        return self._fine_enough(density)
+
+    def _least_density(self, noise: PulseNoise | None) -> float:
+        """The steps per unit time that the noise asks for, as far as a formula tells."""
+        rates = self.protocol.network.dephasing
+        densities = [math.sqrt(self._aliasing.per_step2(noise) / _NOISE_BIAS)]
+        if rates is not None:
+            densities.append(8 * float(np.asarray(rates).max()))
         if noise is not None:
             # Two draws in each correlation time 2/Ω keep the spread right, not just the mean.
             densities += [float(noise.bandwidth) / 2, 9 * float(noise.strength), self._detuning]
@@ -137,25 +148,35 @@ class Planner:
                 densities.append(min(Spectrum(one.omega, one.psd).median, _RESOLVED))
             if one.on == "pulse":
                 densities += [9 * one.variance, self._detuning]
-        if self.spectra:
-            return self._even_enough(max(densities), bias_per_step2)
-        return self._fine_enough(max(densities))
+        return max(densities)
 
-    def _even_enough(self, least_density: float, bias_per_step2: float) -> _Noiseless:
+    def _enough_steps(self, noise: PulseNoise | None, fewest: float, most: int) -> int:
+        """How many equal steps keep the bias of the noise small."""
+        count = max(1, math.ceil(fewest))
+        while (
+            count < most
+            and (excess := self._bias(noise, self._times[-1] / count) / _NOISE_BIAS) > 1
+        ):
+            count = math.ceil(count * np.clip(excess ** (1 / 3), 1.05, 1.3))
+        return min(count, most)
+
+    def _even_enough(self, noise: PulseNoise | None, least_density: float) -> _Noiseless:
         """The first of ever finer even grids, which a spectrum needs, that keeps both biases."""
         duration, action = self._times[-1], np.diff(self._times) * self._pace
         # The pace where things happen, so that idle time does not lengthen the steps.
         typical = action @ self._pace / max(action.sum(), 1e-12)
-        count = max(1, math.ceil(duration * max(0.6 * typical, least_density)))
-        while count < limits.SPECTRAL_STEPS:
-            step = duration / count
-            if bias_per_step2 * step**2 + self._aliasing.of_spectra(step) > _NOISE_BIAS:
-                count = math.ceil(1.07 * count)
-            elif (tried := self._on(np.linspace(0, duration, count + 1))).error > _PULSE_BIAS:
-                count = math.ceil(1.2 * count)
-            else:
+        fewest = duration * max(0.6 * typical, least_density)
+        while True:
+            count = self._enough_steps(noise, fewest, limits.SPECTRAL_STEPS)
+            tried = self._on(np.linspace(0, duration, count + 1))
+            # The pulses may have some of what the noise leaves unused.
+            unused = _NOISE_BIAS - self._bias(noise, duration / count)
+            if (
+                tried.error <= _PULSE_BIAS + min(unused, _PULSE_BIAS)
+                or count == limits.SPECTRAL_STEPS
+            ):
                 return tried
-        return self._on(np.linspace(0, duration, limits.SPECTRAL_STEPS + 1))
+            fewest = 1.1 * count
 
     def _fine_enough(self, least_density: float) -> _Noiseless:
         """The first of ever finer grids that gets the noiseless fidelity right."""

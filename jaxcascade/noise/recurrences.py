@@ -43,9 +43,9 @@ class Recurrence(eqx.Module):
     @classmethod
     def with_covariance(cls, covariance: Covariance, steps: int) -> "Recurrence":
         """With the shortest memory that will do. Values past the covariance's size are zero."""
-        for memory in (2**k for k in itertools.count(4)):
+        for memory in (2**k for k in itertools.count(2)):
             # A short path is cheaper in one block, with nothing to remember.
-            block, memory = (2 * steps, 0) if steps <= 4 * memory else (2 * memory, memory)
+            block, memory = (2 * steps, 0) if steps <= 4 * memory else (3 * memory, memory)
             shape = -(-2 * steps // block), block + memory, block + memory
             limits.require("numbers to draw this spectrum", np.prod(shape), limits.PULSE_VALUES)
             if (matrices := _factorise(covariance, shape, memory)) is not None:

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .. import limits
+from .processes import PulseNoise
+
 OfOmega = Callable[[Float[np.ndarray, "k"]], Float[np.ndarray, "k"]]
 
 _RELATIVE_ERROR = 5e-5  # of a straight line between two rows
@@ -39,6 +42,19 @@ class Spectrum(NamedTuple):
                 np.insert(omega, bent + 1, middles[bent]), np.insert(psd, bent + 1, values[bent])
             )
         return table
+
+    @classmethod
+    def white(cls, density: float) -> "Spectrum":
+        return cls(np.array([0, limits.FREQUENCY]), np.full(2, float(density)))
+
+    @classmethod
+    def of_pulse_noise(cls, noise: PulseNoise) -> "Spectrum":
+        """εΩ/(ω² + Ω²/4), for both quadratures together."""
+        strength, width = float(noise.strength), max(float(noise.bandwidth), 1e-12)
+        return cls.tabulate(
+            lambda omega: strength * width / (omega**2 + width**2 / 4),
+            width * np.r_[0, by_decades(1e-3, 1e7, 8)],
+        )
 
     def __call__(self, omega: Float[np.ndarray, "*at"]) -> Float[np.ndarray, "*at"]:
         return np.interp(omega, self.omega, self.psd, left=0, right=0)

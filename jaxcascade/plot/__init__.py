@@ -5,6 +5,7 @@ from .sheets import overview
 from .statistics import budget, convergence, histogram, infidelity, photon_counts
 from .style import COLOURS, save
 from .timelines import populations, pulses, wave_packets, waveforms
+from .tolerances import sensitivity
 
 __all__ = [
     "COLOURS",
@@ -17,6 +18,7 @@ __all__ = [
     "populations",
     "pulses",
     "save",
+    "sensitivity",
     "transfer",
     "wave_packets",
     "waveforms",

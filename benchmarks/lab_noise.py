@@ -1,0 +1,74 @@
+"""What spectra and dephasing cost beside the paper's noise, and the time of `sensitivity`.
+
+Studies run the paper's pulses for a random unitary at N = 4, each on its default grid. The kinds
+take turns on one core, and each counts its best turn. Planning is counted, and compilation is not.
+"""
+
+import argparse
+import warnings
+from functools import partial
+
+import harness
+import jax
+
+import jaxcascade as jc
+
+SAMPLES, ROUNDS = 100_000, 4
+
+
+def compare_studies() -> None:
+    gate, paper = jc.design(jc.unitaries.haar(4)), jc.PulseNoise(1e-3, 1.0)
+    lorentzian = partial(jc.SpectralNoise.from_function, lambda w: 1e-3 / (w**2 + 0.25), 0, 1e4)
+    table, gain = lorentzian(), lorentzian(on="gain")
+    pink = jc.SpectralNoise.power_law(1e-5, 1, 1e-8, 100, on="frequency")
+    dephasing = jc.Network(dephasing=1e-3)
+    kinds = {
+        "the paper's noise": (paper, None),
+        "its spectrum as a table": (table, None),
+        "the same, shared by all nodes": (lorentzian(shared="all"), None),
+        "the same, on the gain": (gain, None),
+        "1/f over ten decades, on the frequency": (pink, None),
+        "dephasing": ((), dephasing),
+        "the table and dephasing": (table, dephasing),
+        "the table, gain, 1/f and dephasing": ([table, gain, pink], dephasing),
+    }
+    studies = {
+        name: partial(jc.robustness, gate, noise, SAMPLES, network=network)
+        for name, (noise, network) in kinds.items()
+    }
+    steps = {name: study().steps for name, study in studies.items()}
+    turns = [[harness.timed(study)[0] for study in studies.values()] for _ in range(ROUNDS)]
+    best = [min(times) for times in zip(*turns, strict=True)]
+    harness.heading("N = 4", "steps", "µs a run", "times the paper's noise")
+    for name, seconds in zip(kinds, best, strict=True):
+        harness.row([name, steps[name], seconds / SAMPLES * 1e6, seconds / best[0]])
+
+
+def time_sensitivity(files: list[str]) -> None:
+    with warnings.catch_warnings(category=jc.Notice, action="ignore"):
+        # A short search will do: the time depends on N and the duration alone.
+        protocols = [jc.load(name) for name in files] or [
+            jc.optimize(jc.unitaries.haar(modes), steps=300) for modes in (4, 16)
+        ]
+    harness.heading("N", "duration", "`sensitivity`, warm, s")
+    for protocol in protocols:
+        seconds = harness.best_time(lambda protocol=protocol: jc.sensitivity(protocol).nominal, 2)
+        harness.row([protocol.modes, float(protocol.duration), seconds])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("protocols", nargs="*", help="for sensitivity, in place of optimised ones")
+    parser.add_argument("--only", choices=["studies", "sensitivity"])
+    options = parser.parse_args()
+    harness.keep_to_one_core()
+    jax.config.update("jax_enable_x64", True)
+    print(harness.describe_machine())
+    if options.only != "sensitivity":
+        compare_studies()
+    if options.only != "studies":
+        time_sensitivity(options.protocols)
+
+
+if __name__ == "__main__":
+    main()

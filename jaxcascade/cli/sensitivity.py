@@ -1,0 +1,103 @@
+import math
+from pathlib import Path
+
+import click
+
+import jaxcascade as jc
+
+from . import options
+from .runtime import Outcome, command
+
+_UNITS = {
+    "gain_percent": "gain [%]",
+    "phase_deg": "phase [deg]",
+    "detuning_khz": "detuning [kHz]",
+    "skew_ps": "skew [ps]",
+    "phase": "phase [rad]",
+}
+
+
+@command
+@click.argument("pulses")
+@options.target
+@click.option("--budget", default=1e-3, help="The fidelity that each error may cost at one node.")
+@click.option("--omega", type=options.Numbers(), help="Frequencies for the filter functions.")
+@options.noise
+@options.hardware
+@options.plot
+def sensitivity(
+    pulses: str,
+    target: str | None,
+    budget: float,
+    omega: list[float] | None,
+    noise: list,
+    hardware: options.Hardware,
+    plot: Path | None,
+    progress: bool,
+) -> Outcome:
+    """Say how well each knob must be set, and which noise matters.
+
+    It gives the cost of errors of gain, phase, detuning and timing at each node, with their
+    tolerances, and the filter functions, all to second order and with no sampling. Under any noise
+    that you name, it predicts the mean fidelity.
+    """
+    from ..checks import number
+
+    number("--budget", budget, 0, 1, above=True)
+    protocol = hardware.load(pulses, target)
+    noise, device = hardware.noise(noise), hardware.device
+    result = jc.sensitivity(protocol, omega=omega, progress=progress)
+
+    outcome = Outcome()
+    outcome.add_duration(protocol, device)
+    outcome.add_fidelity("noiseless_fidelity", result.nominal)
+    if noise or protocol.network.dephasing is not None:
+        outcome.add_fidelity("mean_fidelity", result.mean_fidelity(noise))
+    _add_static(outcome, result, budget, device)
+    _add_filters(outcome, result, device)
+    if plot:
+        jc.plot.save(jc.plot.sensitivity(result, budget, device), plot)
+        outcome.wrote(plot)
+    return outcome
+
+
+def _add_static(
+    outcome: Outcome, result: "jc.Sensitivity", budget: float, device: "jc.Device | None"
+) -> None:
+    tolerances = result.tolerances(budget, device)
+    outcome.data |= {
+        "nodes": result.nodes,
+        "static": {name: costs.tolist() for name, costs in result.static.items()},
+        "skew_edge": result.skew_edge.tolist(),
+        "budget": budget,
+        "tolerances": {  # JSON has no infinity
+            name: [x if math.isfinite(x) else None for x in values.tolist()]
+            for name, values in tolerances.items()
+        },
+    }
+    outcome.lines += ["", f"The standard deviation that costs {budget:g} of F, and the cost c:"]
+    rows = [["node", *(_UNITS.get(name, name) for name in tolerances)]]
+    rows[0] += [f"c {name}" for name in result.static]
+    columns = [*tolerances.values(), *result.static.values()]
+    for k, node in enumerate(result.nodes):
+        rows.append([node, *(f"{float(f'{round(x[k], 10) + 0:.3g}'):g}" for x in columns)])
+    tightest = (result.nodes[x.argmin()] if x.min() < math.inf else "" for x in tolerances.values())
+    outcome.add_table([*rows, ["worst", *tightest, *[""] * len(result.static)]])
+
+
+def _add_filters(outcome: Outcome, result: "jc.Sensitivity", device: "jc.Device | None") -> None:
+    from ..response.result import Band
+
+    tables = [("omega", result.omega), *result.filter.items()]
+    outcome.data["filter"] = {name: table.tolist() for name, table in tables}
+    scale, unit = (1e3 / (2 * math.pi * device.ns(1)), "MHz") if device else (1, "omega")
+    rows = [["noise on", "worst node", "largest K", f"at {unit}", "worst band"]]
+    for place, table in result.filter.items():
+        band = Band.worst(result.omega, table)
+        where = f"{scale * band.centre:.3g}", f"{scale * band.low:.3g} to {scale * band.high:.3g}"
+        rows.append([place, result.nodes[band.node], f"{band.peak:.3g}", *where])
+    outcome.lines.append("The filter functions K, which --json gives in full:")
+    outcome.add_table(rows)
+
+
+sensitivity.epilog = f"{options.PULSES_HELP} {options.TARGET_HELP} {options.SPECTRUM_HELP}"

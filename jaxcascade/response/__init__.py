@@ -1,0 +1,1 @@
+"""What small errors and weak noise cost, to second order and with no sampling."""

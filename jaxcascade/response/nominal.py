@@ -1,0 +1,100 @@
+"""The run without errors, with all that a perturbation of it needs. In NumPy, and in float64."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy.linalg import expm
+
+from .. import limits
+from ..dynamics.green import cut
+from ..dynamics.moments import Moments
+from ..dynamics.pieces import EARLY, LATE
+from ..model.blocks import dense_generator
+from ..model.network import Network, transmission
+from ..model.protocol import Protocol, required
+
+
+@dataclass(frozen=True, eq=False)
+class Nominal:
+    """A run in equal steps. Its `size` modes are the storage modes and any buffers.
+
+    The columns of G that start in register A are kept as rows.
+    """
+
+    network: Network
+    step: float
+    couplings: Complex[np.ndarray, "steps 2 nodes"]  # at the Gauss points
+    across: Complex[np.ndarray, "steps size size"]  # G over each step
+    inwards: Complex[np.ndarray, "steps 2 size size"]  # from its start to each Gauss point
+    states: Complex[np.ndarray, "steps+1 modes size"]  # G(t, 0) at the edges, transposed
+    onwards: Complex[np.ndarray, "steps+1 modes size"]  # the rows of B in G(T, t)
+    surviving: Float[np.ndarray, "modes modes"]  # the losses in the line, on G_BA
+    target: Complex[np.ndarray, "modes modes"]
+
+    @classmethod
+    def of(cls, protocol: Protocol, steps: int) -> "Nominal":
+        modes = protocol.modes
+        pulses, target, network = in_float64(protocol)
+        size = dense_generator(network, pulses.couplings[0]).shape[-1]
+        limits.require("values to perturb (steps × modes²)", steps * size**2, limits.RESPONSE)
+        edges, step = np.linspace(0, np.ptp(pulses.times), steps + 1, retstep=True)
+        lines = Moments.of(cut(pulses, edges)).lines(edges[None, :-1], edges[None, 1:], step)  # type: ignore[arg-type]
+        couplings = np.stack(lines).transpose(2, 0, 1)
+
+        to_early, between, to_end = (
+            _propagators(network, couplings, step, start, end)
+            for start, end in ((0, EARLY), (EARLY, LATE), (LATE, 1))
+        )
+        inwards = np.stack([to_early, between @ to_early], axis=1)
+        across = to_end @ inwards[:, 1]
+        states, onwards = [np.eye(modes, size)], [np.eye(modes, size, modes)]
+        for forth, back in zip(across, across[::-1], strict=True):
+            states.append(states[-1] @ forth.T)
+            onwards.append(onwards[-1] @ back)
+        surviving = np.asarray(transmission(protocol.network, modes), float)[modes:, :modes]
+        histories = np.array(states), np.array(onwards[::-1])
+        return cls(network, step, couplings, across, inwards, *histories, surviving, target)
+
+    @property
+    def modes(self) -> int:
+        return len(self.target)
+
+    @property
+    def transfer(self) -> Complex[np.ndarray, "modes modes"]:
+        return self.surviving * self.states[-1, :, self.modes : 2 * self.modes].T
+
+    @property
+    def by_transfer(self) -> Complex[np.ndarray, "modes modes"]:
+        """The slope of F: δF = 2 Re Σ `by_transfer` δG_BA, entry by entry."""
+        overlap = np.vdot(self.target, self.transfer)
+        return (overlap * self.target + self.transfer).conj() / (self.modes * (self.modes + 1))
+
+    @property
+    def fidelity(self) -> float:
+        return float(np.sum(self.by_transfer * self.transfer).real)
+
+
+def in_float64(protocol: Protocol) -> tuple:
+    """Its pulses, target and network, with NumPy's arrays."""
+    parts = protocol.pulses, required(protocol.target), protocol.network
+    return jax.tree.map(lambda x: np.asarray(x, np.result_type(x.dtype, float)), parts)
+
+
+def _propagators(
+    network: Network,
+    couplings: Complex[np.ndarray, "steps 2 nodes"],
+    step: float,
+    start: float,
+    end: float,
+) -> Complex[np.ndarray, "steps size size"]:
+    """G between two fractions of each step, by the Magnus series of fourth order."""
+    early, late = couplings.swapaxes(0, 1)
+    shares = (start + (end - start) * np.array([EARLY, LATE]) - EARLY) / (LATE - EARLY)
+    first, second = (
+        (end - start) * step * dense_generator(network, early + share * (late - early))
+        for share in shares
+    )
+    return expm(-(first + second) / 2 + math.sqrt(3) / 12 * (second @ first - first @ second))

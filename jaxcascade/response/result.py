@@ -1,0 +1,164 @@
+"""What `sensitivity` returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import checks
+from ..errors import InputError, notify
+from ..model.network import node_names, per_node
+from ..noise.mixture import Mixture, Noise
+from ..noise.processes import PulseNoise, StaticErrors, require_single
+from ..noise.spectral import PLACES, HasUnits, Place, Sharing
+from ..noise.spectrum import Spectrum
+from .filters import Entry, Filters, second_orders
+from .lags import Expansion
+
+ByNode = Float[np.ndarray, "nodes"]
+
+# Second order is trusted up to this share of F, and this deviation of a gain or a pulse.
+_SMALL_DROP, _SMALL_DEVIATION = 0.05, 0.25
+_ROUNDING = 1e-10  # a smaller cost is none
+
+
+class Band(NamedTuple):
+    """The highest peak of any node's filter function, with its width at half of its rise."""
+
+    node: int
+    peak: float
+    centre: float
+    low: float
+    high: float
+
+    @classmethod
+    def worst(cls, omega: Float[np.ndarray, "k"], table: Float[np.ndarray, "nodes k"]) -> "Band":
+        peaks = table.max(axis=1)
+        node = np.isclose(peaks, peaks.max(), 1e-4, 0).argmax()  # rounding must not break a tie
+        peak, centre = peaks[node], omega[table[node].argmax()]
+        weak = omega[table[node] < (peak + table[node].min()) / 2]
+        below, above = weak[weak < centre].max(initial=-1), weak[weak > centre].min(initial=np.inf)
+        inside = omega[(below < omega) & (omega < above)]
+        return cls(int(node), peak, centre, inside.min(), inside.max())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity:
+    """What small errors cost in fidelity, node by node, in the order A1…AN, B1…BN.
+
+    Attributes:
+        nominal: F₀, the fidelity without errors or dephasing, by diffrax.
+        static: under "gain", "phase", "detuning" and "skew", the c = −½ ∂²F of each node. Errors
+            with the standard deviations σ cost F₀ − ⟨F⟩ = Σ c σ².
+        skew_edge: what a delay s costs besides, per |s|, by cutting a pulse that is on at an end
+            of the window.
+        omega: the frequencies of `filter`, in units of γ_max.
+    """
+
+    nominal: float
+    static: dict[str, ByNode]
+    skew_edge: ByNode
+    omega: Float[np.ndarray, "omega"]
+    _expansion: Expansion
+    _filters: dict[tuple[Entry, Sharing], Filters] = field(default_factory=dict)
+
+    @property
+    def filter(self) -> dict[Place, Float[np.ndarray, "nodes omega"]]:
+        """K(ω) under "pulse", "gain" and "frequency": F₀ − ⟨F⟩ = Σ_nodes ∫₀^∞ S K dω/π.
+
+        It is the drop of F under a tone √2 a cos(ωt + θ), averaged over θ and divided by a².
+        """
+        return {place: self._filters_of(place, None)(self.omega) for place in PLACES}
+
+    @property
+    def nodes(self) -> list[str]:
+        return node_names(self._expansion.run.modes)
+
+    def tolerances(self, budget: float, device: HasUnits | None = None) -> dict[str, ByNode]:
+        """The standard deviation at which each error alone, at one node, costs `budget` of F.
+
+        The keys are those of `static`, and the arguments of `StaticErrors`. With a device they are
+        "gain_percent", "phase_deg", "detuning_khz" and "skew_ps". An error that costs nothing at
+        second order has an infinite tolerance.
+        """
+        budget = checks.number("budget", budget, 0, 1, above=True)
+        slopes = {"skew": self.skew_edge * math.sqrt(2 / math.pi)}  # ⟨|s|⟩ = σ √(2/π)
+        found = {name: _reaching(budget, c, slopes.get(name, 0)) for name, c in self.static.items()}
+        gains = found["gain"][np.isfinite(found["gain"])]
+        if budget > _SMALL_DROP * self.nominal or gains.max(initial=0) > _SMALL_DEVIATION:
+            notify(
+                f"a budget of {budget:g} allows errors so large that second order may not hold; "
+                "check the widest tolerances with robustness"
+            )
+        if device is None:
+            return found
+        if not callable(getattr(device, "ns", None)):
+            raise InputError(f"device must be Device, got {type(device).__name__}")
+        return {
+            "gain_percent": 100 * found["gain"],
+            "phase_deg": np.degrees(found["phase"]),
+            "detuning_khz": found["detuning"] * 1e6 / (2 * math.pi * device.ns(1.0)),
+            "skew_ps": found["skew"] * 1e3 * device.ns(1.0),
+        }
+
+    def mean_fidelity(self, noise: Noise = ()) -> float:
+        """⟨F⟩ to second order, under any noise that `robustness` takes and the network's dephasing.
+
+        A `Notice` says when the noise is too strong for that.
+        """
+        pulse, errors, spectra = Mixture.of(noise)
+        require_single(pulse)
+        drops = [self._filters_of(x.on, x.shared).drops(Spectrum(x.omega, x.psd)) for x in spectra]
+        variances = [x.variance for x in spectra if x.on != "frequency"]
+        if pulse is not None:
+            drops += self._under_pulse_noise(pulse)
+            variances.append(float(pulse.strength))
+        if errors is not None:
+            drops += self._under_errors(errors)
+            variances.append(float(np.max(np.asarray(errors.gain))) ** 2)
+        if (rates := self._expansion.run.network.dephasing) is not None:
+            drops.append(
+                np.asarray(rates) * self._filters_of("frequency", None).drops(Spectrum.white(2))
+            )
+
+        each = np.concatenate([np.zeros(0), *drops])
+        if np.abs(each).sum() > _SMALL_DROP * self.nominal or sum(variances) > _SMALL_DEVIATION**2:
+            notify(
+                "this noise is too strong for second order, which gives a drop in F of "
+                f"{each.sum():.2g}; use robustness"
+            )
+        return self.nominal - float(each.sum())
+
+    def __repr__(self) -> str:
+        worst = (f"{name}: {self.nodes[c.argmax()]}" for name, c in self.static.items())
+        return f"Sensitivity(nominal={self.nominal:.6f}; the worst nodes are {', '.join(worst)})"
+
+    def _filters_of(self, entry: Entry, shared: Sharing) -> Filters:
+        if (entry, shared) not in self._filters:
+            drops = list(second_orders(self._expansion, entry, shared))
+            self._filters[entry, shared] = Filters(drops, self._expansion.run.step)
+        return self._filters[entry, shared]
+
+    def _under_pulse_noise(self, noise: PulseNoise) -> list[ByNode]:
+        entries: list[Entry] = ["pulse", "quadrature"] if noise.complex else ["pulse"]
+        spectrum = Spectrum.of_pulse_noise(noise)
+        return [self._filters_of(entry, None).drops(spectrum) / len(entries) for entry in entries]
+
+    def _under_errors(self, errors: StaticErrors) -> list[ByNode]:
+        sigmas = {
+            name: per_node(f"the {name} error", np.asarray(sigma, float), len(self.nodes) // 2)
+            for name, sigma in vars(errors).items()
+            if sigma is not None
+        }
+        cut = self.skew_edge * math.sqrt(2 / math.pi) * sigmas.get("skew", 0)
+        return [cut, *(self.static[name] * sigma**2 for name, sigma in sigmas.items())]
+
+
+def _reaching(budget: float, curvature: ByNode, slope: ByNode | float) -> ByNode:
+    """The least σ > 0 with slope σ + curvature σ² = budget."""
+    square = slope**2 + 4 * budget * np.where(np.abs(curvature) > _ROUNDING, curvature, 0)
+    steepness = np.where(square >= 0, slope + np.sqrt(np.abs(square)), 0)
+    with np.errstate(divide="ignore"):
+        return 2 * budget / np.maximum(steepness, 0)

@@ -1,0 +1,103 @@
+"""The verb `sensitivity`."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from .. import checks, limits
+from ..dynamics.simulate import simulate
+from ..errors import InputError, notify
+from ..model.blocks import dense_generator
+from ..model.network import NetworkLike
+from ..model.protocol import Protocol, as_protocol
+from ..model.pulses import Pulses
+from ..noise.spectral import PLACES, Sharing
+from ..progress import progress_bar
+from . import static
+from .filters import Entry, Filters, second_orders
+from .lags import Expansion
+from .nominal import Nominal, in_float64
+from .result import Sensitivity
+
+_BAND = 10.0  # that the filter functions are given for, beyond twice the largest detuning
+_MOST_FREQUENCIES = 2001
+_FIDELITY_ERROR = 1e-5  # of the nominal run on the grid
+_HALVINGS = 4
+
+
+def sensitivity(
+    protocol: Protocol | Pulses,
+    target: ArrayLike | None = None,
+    *,
+    network: NetworkLike = None,
+    omega: ArrayLike | None = None,
+    progress: bool = False,
+) -> Sensitivity:
+    """What errors of gain, phase, detuning and timing cost at each node, and noise at each ω.
+
+    It expands the fidelity to second order, with no sampling, and always works in float64.
+
+    Args:
+        protocol: a protocol, or bare pulses.
+        target: replaces the protocol's target.
+        network: replaces the protocol's network.
+        omega: the frequencies to give the filter functions at. By default they run evenly from 0
+            to 10, plus twice the largest detuning.
+        progress: show a bar on long runs.
+
+    >>> times = np.linspace(-16, 16, 257)
+    >>> link = Pulses(times, (1 + np.exp(np.outer(times, [-1, 1]))) ** -0.5)
+    >>> sensitivity(link, [[1.0]]).static["detuning"].round(2).tolist()  # π²/3
+    [3.29, 3.29]
+    """
+    if checks.is_traced(protocol, target, network, omega) or checks.under_jit():
+        raise InputError("sensitivity looks at values; it cannot run under jit, vmap or grad")
+    protocol = as_protocol(protocol, target, network)
+    band = _BAND + 2 * float(np.abs(protocol.network.detunings).max())
+    omega = _frequencies(omega, band, float(protocol.duration))
+    nominal = float(simulate(protocol, network=protocol.network.replace(dephasing=None)).fidelity)
+    run = _resolving(protocol, max(band, omega.max()), nominal)
+
+    expansion, filters = Expansion(run), dict[tuple[Entry, Sharing], Filters]()
+    with progress_bar(progress, "sensitivity", len(PLACES) * 2 * protocol.modes) as bar:
+        for place in PLACES:
+            drops = []
+            for drop in second_orders(expansion, place, None):
+                drops.append(drop)
+                bar.update()
+            filters[place, None] = Filters(drops, run.step)
+    skew = static.of_skew(protocol, len(run.across))
+    costs = {
+        "gain": filters["gain", None](np.zeros(1))[:, 0],
+        "phase": static.of_phase(run),
+        "detuning": filters["frequency", None](np.zeros(1))[:, 0],
+        "skew": skew.curvature,
+    }
+    return Sensitivity(nominal, costs, skew.edge, omega, expansion, filters)
+
+
+def _frequencies(omega: ArrayLike | None, band: float, duration: float) -> Float[np.ndarray, "k"]:
+    if omega is None:  # K has no detail finer than 2π/T
+        return np.linspace(0, band, int(np.clip(2 * band * duration, 401, _MOST_FREQUENCIES)))
+    given = np.atleast_1d(checks.scaled("omega", omega, low=0))
+    if given.ndim > 1 or not given.size:
+        raise InputError("omega must be one frequency, or a list of them")
+    return given
+
+
+def _resolving(protocol: Protocol, band: float, fidelity: float) -> Nominal:
+    """On steps that follow the highest tone, the fastest mode and the pulses."""
+    pulses, _, network = in_float64(protocol)
+    peak = dense_generator(network, np.abs(pulses.couplings).max(axis=0))
+    rate = max(band, 2 * np.abs(np.linalg.eigvals(peak)).max())
+    steps = 2 ** math.ceil(math.log2(max(64, rate * np.ptp(pulses.times))))
+    for _ in range(_HALVINGS + 1):
+        run, steps = Nominal.of(protocol, steps), 2 * steps
+        if (error := abs(run.fidelity - fidelity)) <= _FIDELITY_ERROR:
+            return run
+        if 2 * run.across.size > limits.RESPONSE:
+            break
+    notify(f"the pulses have finer detail than the grid, which changes F by {error:.1e}")
+    return run

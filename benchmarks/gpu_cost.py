@@ -83,6 +83,7 @@ def verbs() -> tuple[dict[str, Callable], dict[str, Callable]]:
     target = jc.unitaries.haar(4)
     gate, noise = jc.design(target), jc.PulseNoise(1e-3, 1.0)
     errors = jc.StaticErrors(gain=0.01, phase=0.01, detuning=1e-3, skew=0.05)
+    spectra = [jc.SpectralNoise([0, 2], [1e-4, 0], on=on) for on in ("pulse", "gain", "frequency")]
     brief = partial(jc.optimize, [[1.0]], steps=1)
     return {
         "`simulate`": lambda: jc.simulate(gate),
@@ -98,6 +99,9 @@ def verbs() -> tuple[dict[str, Callable], dict[str, Callable]]:
     }, {
         "the wavefront with save times": lambda: jc.simulate(gate, method="wavefront", times=9),
         "control variates": lambda: jc.robustness(gate, noise, 100, control_variates=True),
+        "spectra and dephasing": lambda: jc.robustness(
+            gate, spectra, 100, network=jc.Network(dephasing=1e-3)
+        ),
         "logistic pulses": lambda: brief(pulses=jc.Logistic()),
         "fixed emitters": lambda: brief(pulses=jc.Freeform(fixed_emitters=True, zero_ends=True)),
         "robust pulses": lambda: brief(

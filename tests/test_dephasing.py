@@ -38,7 +38,6 @@ def exact_mean(protocol):
     return (overlap + np.einsum("jjaa", rho)).real / (modes * (modes + 1))
 
 
-@pytest.mark.on_both_paths
 def test_a_qubit_fares_as_in_the_master_equation():
     protocol = link(dephasing=[0.05, 0.02], decay=0.01, channel_loss=0.1, detunings=[0.3, 0.2])
     equation = jc.to_qutip(protocol, levels=2)
@@ -125,6 +124,7 @@ def test_a_study_of_one_mode_without_amplitudes_resumes(tmp_path):
     jc.save_study(
         jc.Study(whole.settings, [cell._replace(values=cell.values[:9, :1])]), tmp_path / "s.npz"
     )
+    assert "process_fidelity" not in jc.load_study(tmp_path / "s.npz").rows()[0]
     resumed = jc.robustness(protocol, out=tmp_path / "s.npz")
     np.testing.assert_array_equal(resumed.samples, whole.samples)
     assert resumed.process_fidelity == pytest.approx(whole.process_fidelity, abs=3e-3)

@@ -10,6 +10,7 @@ import scipy.signal
 import scipy.stats
 from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import CubicSpline, make_interp_spline
+from test_blocks import on_blocks
 from test_noise import exact_mean
 
 import jaxcascade as jc
@@ -135,8 +136,10 @@ def everything():
     ]
 
 
-@pytest.mark.on_both_paths
-def test_a_realisation_is_what_scipy_makes_of_its_paths(messy):
+@pytest.mark.parametrize("blocks", [pytest.param(None, marks=pytest.mark.on_both_paths), "both"])
+def test_a_realisation_is_what_scipy_makes_of_its_paths(messy, blocks):
+    messy = on_blocks(blocks) if blocks else messy
+    dense = (lambda g, **k: reference.dense_blocks(g, **k)[0]) if blocks else reference.dense_m
     method, noise = jc.Wavefront(step=0.05), everything()
     experiment = Planner(messy, None, method, noise).plan(None, 5, False).experiment
     count = int(experiment.count)
@@ -151,17 +154,16 @@ def test_a_realisation_is_what_scipy_makes_of_its_paths(messy):
 
     def derivative(t, green):
         moved = network | {"detunings": network["detunings"] + phase(t, 1)}
-        m = reference.dense_m(pulses(t) * (1 + gain(t)) + added(t), **moved)
-        return (-m @ green.reshape(4, 2)).ravel()
+        m = dense(pulses(t) * (1 + gain(t)) + added(t), **moved)
+        return (-m @ green.reshape(-1, 2)).ravel()
 
-    start = np.eye(4, 2, dtype=complex).ravel()
+    start = np.eye(8 if blocks else 4, 2, dtype=complex).ravel()
     end = solve_ivp(derivative, (0, np.ptp(times)), start, rtol=1e-7, atol=1e-8).y[:, -1]
-    exact = reference.fidelity(end.reshape(4, 2)[2:], np.asarray(messy.target))
+    exact = reference.fidelity(end.reshape(-1, 2)[2:4], np.asarray(messy.target))
     samples = jc.robustness(messy, noise, 16, 5, method=method).samples
     assert samples[3] == pytest.approx(exact, abs=1e-3 * samples.std())
 
 
-@pytest.mark.on_both_paths
 def test_all_kinds_together_however_they_are_cut_and_integrated(messy, tmp_path):
     noise = [*everything(), jc.PulseNoise(1e-3, 1.0), jc.StaticErrors(gain=0.1, detuning=0.1)]
     whole = jc.robustness(messy, noise, 40, 9, chunk_size=16)

@@ -190,7 +190,9 @@ def test_recursion_lowers_for_cuda():
 
 @pytest.mark.parametrize("method", [jc.Diffrax(), jc.Wavefront()], ids=["diffrax", "wavefront"])
 def test_the_sharded_study_lowers_for_cuda(method, messy):
-    planner = Planner(messy, jc.StaticErrors(gain=0.1, skew=0.1), method)
+    messy = jc.Protocol(messy.pulses, messy.target, messy.network.replace(dephasing=0.01))
+    spectra = [jc.SpectralNoise([0, 1], [1e-3, 0], shared="register")]
+    planner = Planner(messy, jc.StaticErrors(gain=0.1, skew=0.1), method, spectra)
     plan = planner.plan(jc.PulseNoise(1e-3, 1.0), 0, False)
     mesh = jax.sharding.Mesh(jax.devices(), "devices")
     program = jax.jit(partial(parallel.on_devices, function=run_chunk, mesh=mesh))

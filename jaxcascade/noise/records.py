@@ -13,7 +13,7 @@ from ..errors import InputError
 from .result import Cell, Study
 from .settings import Settings, digest
 
-_VERSION = 2  # which added the amplitudes of one mode
+_VERSION = 2  # which added spectra, and the amplitudes of one mode
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
@@ -29,8 +29,13 @@ def save_study(study: Study, path: storage.PathLike) -> None:
         "counts": [len(part) for part in values],
         "values": np.concatenate(values),
     }
+    # The oldest version that holds it all, so that older releases open what they can resume.
+    is_new = "spectra" in study.settings or values[0].shape[1] > 1 + 2 * study._controlled
     storage.write_archive(
-        path, "study", _VERSION, arrays | dict(zip(Cell._fields[1:], facts, strict=True))
+        path,
+        "study",
+        _VERSION if is_new else 1,
+        arrays | dict(zip(Cell._fields[1:], facts, strict=True)),
     )
 
 

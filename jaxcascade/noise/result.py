@@ -184,7 +184,9 @@ class Study:
 
     @property
     def _has_amplitudes(self) -> bool:
-        return self._cells[0].values.shape[1] > 1 + 2 * self._controlled
+        wide = self._cells[0].values.shape[1] > 1 + 2 * self._controlled
+        # A point that was finished under format 1 has none, even after the study has resumed.
+        return wide and not any(np.isnan(cell.values[-1:, -1]).any() for cell in self._cells)
 
     @cached_property
     def _estimates(self) -> list[tuple[float, float]]:

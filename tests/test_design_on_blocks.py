@@ -1,4 +1,4 @@
-"""`design` for buffers, a mirror and given wave packets. All at N = 2, to share programs."""
+"""Pulses for buffers, a mirror and given wave packets. All are for N = 2, to share programs."""
 
 from pathlib import Path
 
@@ -136,3 +136,32 @@ def test_packets_from_the_command_line(cli):
 def test_refusals(options, message):
     with pytest.raises(jc.InputError, match=message):
         jc.design(TARGET, **options)
+
+
+@pytest.mark.parametrize(
+    ("network", "longest"),
+    [({"buffer": 4, "buffer_detunings": 3, "detunings": 3}, 8.2), ({"mirror": 0}, 8.5)],
+    ids=["buffers", "mirror"],
+)
+def test_optimised_pulses_are_short_and_keep_their_limits(network, longest):
+    protocol = jc.optimize(TARGET, network=jc.Network(**network), steps=3600)
+    transfer = by_scipy(protocol)[0]
+    assert reference.fidelity(transfer, TARGET) > 0.99 - 1e-5
+    np.testing.assert_allclose(transfer, TARGET, atol=0.03)
+    assert jc.duration_floor(0.99, protocol.network) < protocol.duration < longest
+    assert max(protocol.pulses.max_slew, np.abs(protocol.pulses.couplings).max()) <= 1
+    assert protocol.report.history["fidelity"][0] > 0.99  # the stretched design that it held first
+
+
+def test_the_floor_on_the_duration_allows_what_buffers_do():
+    """A critically damped node keeps (1 + t)² exp(−2t) of its photon, and 1% at t = 3.32."""
+    assert jc.duration_floor(0.99, jc.Network(buffer=4)) < 3.32 < jc.duration_floor(0.99)
+    off_the_antinodes = jc.duration_floor(0.99, jc.Network(mirror=np.pi / 4))
+    assert off_the_antinodes == pytest.approx(2 * np.log(100))
+
+
+def test_what_optimize_refuses_before_a_mirror():
+    with pytest.raises(jc.InputError, match="leave N − 1 modes dark"):
+        jc.optimize(TARGET, pulses=jc.Logistic(), network=jc.Network(mirror=0))
+    with pytest.raises(jc.InputError, match="A1 sits at a node"):
+        jc.optimize(TARGET, network=jc.Network(mirror=[np.pi / 2, 0]))

@@ -46,10 +46,11 @@ def pace(pulses: Pulses, network: Network) -> Float[np.ndarray, "intervals"]:
     slew = np.abs(np.diff(couplings, axis=0) / np.diff(times)[:, None] + 1j * detunings * middle)
     turning = np.minimum(np.abs(detunings), slew / (height + 1e-3))
     own = (height**2 + np.sqrt(slew) + turning).max(axis=1) + np.ptp(decay) / 2
-    return own + _pace_of_blocks(height, network)
+    return own + pace_of_blocks(height, network)
 
 
-def _pace_of_blocks(height: Float[np.ndarray, "intervals nodes"], network: Network) -> Any:
+def pace_of_blocks(height: Float[np.ndarray, "intervals nodes"], network: Network) -> Any:
+    """What buffers and a mirror add to `pace`, for couplings of these moduli."""
     pace, modes = 0.0, height.shape[1] // 2
     if network.buffer is not None:
         # Light rings on in buffers while pulses are off. A wide buffer only follows its mode.

@@ -61,7 +61,8 @@ def sample(
     stride = chunk * chunks
     shared = experiment, plan.tables, method
     while (done := len(values)) < (wanted := quota.wanted(values)):
-        library.mention_slow_path(updates / chunk * (wanted - done))
+        if experiment.network.is_plain:  # blocks have no kernel to miss
+            library.mention_slow_path(updates / chunk * (wanted - done))
         values = np.concatenate([values, np.empty((wanted - done, values.shape[1]))])
         for first in range(done, wanted, stride):
             last = min(first + stride, wanted)

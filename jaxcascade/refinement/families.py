@@ -22,8 +22,10 @@ from ..model.fidelity import abs2
 from ..model.network import Network
 from ..model.protocol import Protocol, overdriven
 from ..model.pulses import Pulses, on_host
+from ..synthesis.block_emitters import buffer_frequency, in_frame
+from ..synthesis.block_recursion import recurse_on_blocks
 from ..synthesis.carriers import delivered_batch
-from ..synthesis.dark_state import dark_state, default_floor, recurse
+from ..synthesis.dark_state import Recursion, calibrated, default_floor, recurse
 from ..synthesis.design import design
 from .ansatz import Ansatz, Effort, Parametrisation, Point, Start
 from .request import Request
@@ -63,6 +65,10 @@ class Logistic(_Family):
     intervals: int | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
 
     def _prepared(self, request: Request) -> Request:
+        if request.network.mirror is not None and request.modes > 1:
+            raise InputError(
+                "before a mirror the paper's emitters leave N − 1 modes dark; use free-form pulses"
+            )
         start = request.start or plain_design(
             request.targets[0], request.aim, request.network, request.duration
         )
@@ -127,6 +133,7 @@ def _start(
     request: Request, shape: PyTree, duration: float, intervals: int | None, spacing: float
 ) -> Start:
     duration, network = request.duration or duration, request.counted_network
+    network = in_frame(network, buffer_frequency(network))
     intervals = max(32, math.ceil(duration / spacing)) if intervals is None else intervals
     checks.whole("intervals", intervals, 1, limits.PULSE_VALUES // (32 * request.modes**2))
     trained, fixed = eqx.partition(shape, eqx.is_inexact_array)
@@ -177,14 +184,21 @@ class _DarkState(Ansatz):
     knows_fidelity: bool = eqx.field(static=True)  # the recursion's own fidelity is the one wanted
 
     def envelopes(self, shape: PyTree, duration: Array, target: Array) -> Pulses:
-        (times, emitters), bounds = self._emitters(shape, duration), self.network.max_coupling
-        return dark_state(times, emitters, target, floor=self.floor, max_coupling=bounds)
+        times, result = self._recursion(shape, duration, target)
+        return Pulses(times, calibrated(result.couplings, result.caught[-1]))
 
     def fidelity(self, shape: PyTree, duration: Array, target: Array) -> Array:
         if not self.knows_fidelity:
             return super().fidelity(shape, duration, target)
-        (times, emitters), bounds = self._emitters(shape, duration), self.network.max_coupling
-        return recurse(times, emitters, target, bounds, self.floor, "explicit").fidelities[-1]
+        return self._recursion(shape, duration, target)[1].fidelities[-1]
+
+    def _recursion(self, shape: PyTree, duration: Array, target: Array) -> tuple[Array, Recursion]:
+        (times, emitters), network = self._emitters(shape, duration), self.network
+        if network.is_plain:
+            return times, recurse(
+                times, emitters, target, network.max_coupling, self.floor, "explicit"
+            )
+        return times, recurse_on_blocks(times, emitters, target, network, self.floor)
 
     def _emitters(self, shape: PyTree, duration: Array) -> tuple[Array, Complex[Array, "k modes"]]:
         times = duration * jnp.linspace(0, 1, self.intervals + 1)
@@ -196,9 +210,13 @@ class _DarkState(Ansatz):
         return times, emitters * jax.lax.rsqrt(jnp.maximum(abs2(emitters) / bounds**2, 1))
 
     def deliver(self, shape: PyTree, duration: float, request: Request) -> list[Pulses]:
-        envelopes = _envelopes(self, shape, checks.as_array(duration), request.targets)
+        targets = checks.as_array(request.targets, complex)
+        envelopes = _envelopes(self, shape, checks.as_array(duration), targets)
         times = np.linspace(0, duration, self.intervals + 1)
-        return delivered_batch(times, np.asarray(envelopes, complex), request.network, request.aim)
+        light = buffer_frequency(request.network)
+        turns = np.repeat([1, np.exp(1j * light * duration)], request.modes)
+        network = in_frame(request.network, light)
+        return delivered_batch(times, np.asarray(envelopes, complex) * turns, network, request.aim)
 
     def describe(self, shape: PyTree) -> dict[str, Any]:
         family = eqx.combine(shape, self.fixed)
@@ -214,6 +232,6 @@ class _DarkState(Ansatz):
 
 @eqx.filter_jit
 def _envelopes(
-    ansatz: _DarkState, shape: PyTree, duration: Array, targets: Complex[np.ndarray, "batch n n"]
+    ansatz: _DarkState, shape: PyTree, duration: Array, targets: Complex[Array, "batch n n"]
 ) -> Complex[Array, "batch samples nodes"]:
     return jax.vmap(lambda target: ansatz.envelopes(shape, duration, target).couplings)(targets)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
+from ..model.blocks import dense_generator
 from ..model.network import Network, per_node
 from ..model.protocol import Protocol
 from ..model.pulses import Pulses
@@ -78,10 +79,12 @@ class Freeform(Parametrisation):
     def _prepared(self, request: Request) -> Request:
         if len(request.targets) > 1:
             raise InputError("free-form pulses take one target at a time; only emitters are shared")
-        resonant = not np.asarray(request.network.detunings).any()
+        generator = dense_generator(request.network, np.ones(2 * request.modes))
+        resonant = np.abs(generator.imag).max() < 1e-12
         if self.real and resonant and np.abs(request.targets.imag).max() > 1e-6:
             raise InputError("real pulses on a resonant network can only make a real target")
         layout = Layout(self, request)
+        layout.require_emission()
         layout.mention_costly_carriers()
         if self.fixed_emitters and request.start is None:
             start = Protocol(layout.stretched_design(), request.targets[0], request.network)
@@ -95,7 +98,7 @@ class Freeform(Parametrisation):
             yield start
         elif start is not None and stretches:
             yield Protocol(layout.stretched(start.pulses))
-        if stretches:
+        if stretches and layout.can_design:
             yield Protocol(layout.stretched_design())
 
     def _starts(self, request: Request) -> list[Start]:

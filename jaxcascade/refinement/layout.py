@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import checks, limits
-from ..dynamics.grids import roomy
+from ..dynamics.grids import pace_of_blocks, roomy
 from ..errors import InputError, notify
 from ..model.network import Network
 from ..model.pulses import Pulses, on_host, resample
+from ..synthesis.block_emitters import WEAKEST_PORT, buffer_frequency, in_frame
 from .ansatz import Point, Start
 from .envelopes import Envelopes, Limits, Times, carrier_waves, off_carriers, on_carriers
 from .families import plain_design
@@ -25,7 +26,8 @@ class Layout:
     """The choices that follow from a `Freeform` and a request.
 
     Each node's carrier bridges the gap between its own frequency and that of the light on the line.
-    Where the carriers count towards the slew, the light lies midway between the nodes.
+    Where the carriers count towards the slew, the light lies midway between the nodes. Buffers
+    let it in only near their own frequency, so there it takes that.
     """
 
     def __init__(self, wishes: "Freeform", request: Request) -> None:
@@ -38,11 +40,27 @@ class Layout:
         # Real pulses can have no carriers, and a given number of samples leaves no room for them.
         bare = wishes.real or (common and wishes.intervals is not None)
         midway = bare or (common and not wishes.fixed_emitters)
-        self._gaps = detunings - midway * (detunings.max() + detunings.min()) / 2
+        self._light = midway * (detunings.max() + detunings.min()) / 2
+        if request.network.buffer is not None:
+            self._light = buffer_frequency(request.network)
+        self._gaps = detunings - self._light
         self._carriers = 0 * detunings if bare else self._gaps
         self._unbridged = self._gaps - self._carriers
         self._slew_frame = 0 * detunings if common else detunings
         self._free = slice(request.modes * wishes.fixed_emitters, None)
+
+    @property
+    def can_design(self) -> bool:
+        """Whether every emitter reaches the line by itself, as those of `design` must."""
+        direct, in_all = self._ports()
+        return bool((direct == in_all).all())
+
+    def require_emission(self) -> None:
+        if (weakest := (ports := self._ports()[1]).min()) < WEAKEST_PORT:
+            raise InputError(
+                f"A{ports.argmin() + 1} sits at a node of the standing wave, and cannot hand its "
+                f"photon to a neighbour nearer the mirror: it couples with {weakest:.2g} of |g|"
+            )
 
     def mention_costly_carriers(self) -> None:
         wishes, needed = self._wishes, (np.abs(self._gaps) * self._bounds).max()
@@ -68,25 +86,33 @@ class Layout:
         """A fit to optima: the longer of what the amplitudes and what the slew would need alone."""
         wishes, amplitudes = self._wishes, self._amplitudes()
         folds = 0.3 - math.log1p(-(goal or self._request.aim))
-        emptying = 1.6 * folds / amplitudes.min() / np.mean(amplitudes**-2.0) ** -0.5
+        emitting, delay = self._through_blocks(amplitudes)
+        emptying = 1.6 * folds / emitting.min() / np.mean(emitting**-2.0) ** -0.5
         crowd = self._request.modes * (1 + wishes.real) * (folds / 4.9) ** 0.5
         crowding = 2.4 * (crowd / wishes.max_slew) ** (2 / 3)
         ramps = wishes.zero_ends * min(amplitudes.min() / wishes.max_slew, crowding / 2)
-        return float((emptying**3 + crowding**3) ** (1 / 3) + ramps)
+        return float((emptying**3 + crowding**3) ** (1 / 3) + ramps + delay)
 
     def stretched(self, pulses: Pulses) -> Pulses:
         return self._stretched(*off_carriers(pulses, self._carriers))
 
     def stretched_design(self) -> Pulses:
-        """The paper's pulses for ideal nodes, slowed down until they keep every limit."""
+        """The pulses of `design` for ideal nodes, slowed down until they keep every limit."""
         request = self._request
         finest = 1e-9 if checks.double_precision() else 1e-4
         spare = 1 - max(0.7 * (1 - request.aim), finest)  # for ramps and for sampling the carriers
-        times, envelopes = on_host(plain_design(request.targets[0], spare, Network()).pulses)
-        if request.duration is not None:
-            stretch = request.duration / times[-1]
-            times, envelopes = times * stretch, envelopes / stretch**0.5
-        return self._stretched(times, envelopes)
+        slowdown = 1.0
+        # Stretching keeps G_BA only if the buffers slow down too, so they are designed that fast.
+        for _ in range(5):
+            designed = plain_design(request.targets[0], spare, self._ideal_nodes(slowdown))
+            times, envelopes = on_host(designed.pulses)
+            stretch = slowdown if request.duration is None else request.duration / times[-1]
+            pulses = self._stretched(times * stretch, envelopes / stretch**0.5)
+            needed = float(pulses.duration) / times[-1]
+            if request.network.buffer is None or needed < 1.02 * slowdown:
+                break
+            slowdown = 1.1 * needed
+        return pulses
 
     def random_start(self, random: np.random.Generator) -> Start:
         """The optima look nothing like the paper's pulses, and random ones lead to them as well."""
@@ -120,6 +146,37 @@ class Layout:
         knots = np.linspace(0, duration, ansatz.units.shape[1])
         envelopes = resample(times, envelopes[:, self._free], knots)
         return Start(ansatz, self._point(ansatz, knots, envelopes))
+
+    def _ideal_nodes(self, speedup: float) -> Network:
+        """Resonant, lossless and at full coupling, with any buffers that much faster."""
+        network = in_frame(self._request.network, self._light)
+        if network.buffer is None:
+            return Network(mirror=network.mirror)
+        rates = np.asarray([network.buffer, network.buffer_detunings], float)
+        widths, detunings = rates * min(speedup, 0.99 * limits.RATE / np.abs(rates).max())
+        return Network(buffer=widths, buffer_detunings=detunings, mirror=network.mirror)
+
+    def _ports(self) -> tuple[Float[np.ndarray, "modes"], Float[np.ndarray, "modes"]]:
+        """The share of |g| with which each emitter reaches the line: by itself, and at all.
+
+        Off its antinode, a node can swap its photon with any node that is nearer the mirror.
+        """
+        phases = self._request.network.mirror
+        direct = np.abs(
+            np.cos(np.zeros(self._request.modes) if phases is None else np.array(phases))
+        )
+        return direct, np.maximum(direct, np.maximum.accumulate(direct) / 3)
+
+    def _through_blocks(self, amplitudes: np.ndarray) -> tuple[Float[np.ndarray, "nodes"], float]:
+        """The amplitudes of the paper's nodes that would empty as fast, and the buffers' delay."""
+        network, modes = self._request.network, self._request.modes
+        shares, delay = np.r_[self._ports()[1], np.ones(modes)], 0.0
+        if network.buffer is not None:
+            widths = np.asarray(network.buffer, float)
+            amplitudes, delay = np.minimum(amplitudes, widths**0.5), 1.6 * np.sum(1 / widths)
+            if network.mirror is not None:  # only one sum of the emitters' buffers can decay
+                shares[:modes] /= modes**0.75
+        return amplitudes * shares, delay
 
     def _limits(self, nodes: slice = slice(None)) -> Limits:
         drift = (self._slew_frame - self._carriers)[nodes]
@@ -168,7 +225,9 @@ class Layout:
         # A node that empties within one interval would outrun the integrator.
         ceilings = np.minimum(self._bounds, max(1.5 / width, 48 / duration) ** 0.5)
         peaks = np.minimum(ceilings, 2 * self._amplitudes())
-        pace = max(peaks.max() ** 2, np.abs(self._unbridged).max())
+        network = in_frame(request.counted_network, self._light).replace(detunings=self._unbridged)
+        of_blocks = np.max(pace_of_blocks(peaks[None], network))
+        pace = max(peaks.max() ** 2, np.abs(self._unbridged).max(), of_blocks)
         longest = width if kept is None else min(width, np.diff(on_host(kept)[0]).max())
         substeps = math.ceil(longest * pace / request.step)
         size = intervals * substeps * request.modes**2
@@ -187,7 +246,7 @@ class Layout:
         )
         frame = {
             "carriers": self._carriers,
-            "network": request.counted_network.replace(detunings=self._unbridged),
+            "network": network,
             "resonant": not self._unbridged.any(),
             "substeps": substeps,
         }

@@ -11,7 +11,7 @@ from .. import checks, placement
 from ..dynamics.replays import compiling_meanwhile
 from ..errors import InputError, notify
 from ..kernels import library
-from ..model.network import NetworkLike, as_network, require_plain
+from ..model.network import NetworkLike, as_network
 from ..model.protocol import Protocol, required
 from ..progress import progress_bar
 from ..synthesis.batch import as_targets
@@ -96,7 +96,6 @@ def optimize(
     pulses = Freeform() if pulses is None else pulses
     checks.instance("pulses", pulses, Freeform, Logistic, EmitterFamily)
     request = _request(target, fidelity, duration, objective, network, seed)
-    require_plain(request.network, "optimize", "leave them out")
     request.require_possible(pulses.bounded(request.network, request.modes))
     steps = None if steps is None else checks.whole("steps", steps)
     if optimizer is not None:

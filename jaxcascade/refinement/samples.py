@@ -39,7 +39,8 @@ class Samples(Ansatz):
 
     def deliver(self, shape: Array, duration: float, request: Request) -> list[Pulses]:
         knots, free = self._on_host(shape, duration)
-        if request.shortest and self.resonant:  # that costs a little time, and no fidelity
+        # Where the scaling law holds, stretching costs a little time and no fidelity.
+        if request.shortest and self.resonant and self.network.buffer is None:
             knots, free = self.limits.stretched(knots, free)
         free = self.limits.projected(knots, free)
         return [on_carriers(knots, free, self.carriers, self.limits, request.aim)]

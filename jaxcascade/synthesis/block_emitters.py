@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..model.blocks import dense_generator
 from ..model.network import Network
 
-_WEAKEST_PORT = 0.03  # of |cos φ|; below it a protocol would take thousands of times as long
+WEAKEST_PORT = 0.03  # of |cos φ|; below it a protocol would take thousands of times as long
 
 
 class Emission(NamedTuple):
@@ -52,6 +52,20 @@ def sample_spacing(network: Network) -> float:
     return max(1.0, 1 / widest)
 
 
+def buffer_frequency(network: Network) -> float:
+    """The frequency of light that suits the buffers best: their mean detuning."""
+    detunings = network.buffer_detunings
+    return 0.0 if detunings is None else float(np.asarray(detunings, float).mean())
+
+
+def in_frame(network: Network, frequency: float) -> Network:
+    """The network in a frame that turns at this frequency. That changes only the phase of G."""
+    own = {name: getattr(network, name) for name in ("detunings", "buffer_detunings")}
+    return network.replace(
+        **{name: np.asarray(x, float) - frequency for name, x in own.items() if x is not None}
+    )
+
+
 def _carriers(network: Network, couplings: np.ndarray, rate: float) -> Float[np.ndarray, "modes"]:
     """Emitters in fixed ratios leave N − 1 modes dark. On different carriers, all modes decay.
 
@@ -83,9 +97,9 @@ def _widths(network: Network) -> Float[np.ndarray, "nodes"]:
 
 def _ports(network: Network) -> Float[np.ndarray, "modes"]:
     ports = np.abs(np.cos(np.asarray(network.mirror, float)))
-    if ports.min() < _WEAKEST_PORT:
+    if ports.min() < WEAKEST_PORT:
         raise InputError(
             f"A{ports.argmin() + 1} sits at a node of the standing wave, where it hardly emits: "
-            f"|cos φ| is {ports.min():.2g}, and design needs {_WEAKEST_PORT} or more"
+            f"|cos φ| is {ports.min():.2g}, and design needs {WEAKEST_PORT} or more"
         )
     return ports

@@ -13,7 +13,7 @@ from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses
 from ..model.target import as_target
 from ..progress import progress_bar
-from .block_emitters import sample_spacing
+from .block_emitters import buffer_frequency, in_frame, sample_spacing
 from .carriers import carrier_spacing
 from .dark_state import Form, as_form, default_floor
 from .delivery import deliver, short_of
@@ -86,7 +86,7 @@ def design(
     logistic = emitters is None and packets is None
     rotate = emitters is None if rotate_emitters is None else rotate_emitters
     offsets = np.zeros(modes) if rotate else np.asarray(network.detunings, float)[:modes]
-    seen = _in_frame_of_buffers(network) if logistic and rotate else network
+    seen = in_frame(network, buffer_frequency(network)) if logistic and rotate else network
     with progress_bar(progress, "design", unit="trial") as bar, placement.for_runs(modes):
         problem = Problem(target, seen.without_loss(), offsets, floor, form, bar)
         if packets is not None:
@@ -151,16 +151,6 @@ def _for_emitters(
     if report.lossless_fidelity < goal:
         report = short_of(goal, report, _cause(trial, report, duration, logistic, network))
     return pulses, report
-
-
-def _in_frame_of_buffers(network: Network) -> Network:
-    """The network as light sees it that is tuned to the mean frequency of the buffers."""
-    if network.buffer_detunings is None:
-        return network
-    own, buffers = np.asarray(network.detunings, float), np.asarray(network.buffer_detunings, float)
-    return network.replace(
-        detunings=own - buffers.mean(), buffer_detunings=buffers - buffers.mean()
-    )
 
 
 def _cause(

@@ -43,18 +43,30 @@ def compare(name: str, contenders: dict[str, Callable], buffer: float | None) ->
     print(f"\n{name}: T = {protocol.duration:.1f}, {steps} noise steps, {samples:,} realisations")
     harness.heading("method", "setting", "mean abs ΔF", "compile, s", "µs a run", "times ours")
 
-    def report(method: str, setting: str, error: float, compiling: float, each: float) -> None:
+    def report(
+        method: str, setting: str, error: float, compiling: float, each: float, ratio: float
+    ) -> None:
         cells = method, setting, f"{error:.0e}", round(max(compiling, 0), 1), each * 1e6
-        harness.row([*cells, each * samples / ours])
+        harness.row([*cells, ratio])
+
+    def in_turns(solver: peers.Solver, batch: int) -> float:
+        """The median ratio of neighbouring runs, since the speed of a shared machine drifts."""
+        indices, ratios = np.arange(batch, dtype=np.uint32), []
+        for _ in range(5):
+            mine = harness.timed(lambda: jc.robustness(protocol, noise, samples))[0] / samples
+            ratios.append(harness.timed(lambda: solver(indices))[0] / batch / mine)
+        return float(np.median(ratios))
 
     error = float(np.abs(study.samples[:judged] - exact).mean())
-    report("jaxcascade", "default", error, first - ours, ours / samples)
+    report("jaxcascade", "default", error, first - ours, ours / samples, 1.0)
     problem = dataclasses.replace(_problem(protocol, experiment, steps), buffer=buffer)
     for method, ladder in contenders.items():
         each, setting, error, compiling, solver = _cheapest(ladder(problem), judged, error_of)
+        batch = judged
         if hasattr(solver, "lower"):
-            each = min(each, *(_per_run(solver, batch) for batch in _batches(modes)))
-        report(method, setting, error, compiling, each)
+            each, batch = min((each, batch), *((_per_run(solver, n), n) for n in _batches(modes)))
+        ratio = each * samples / ours if buffer is None else in_turns(solver, batch)
+        report(method, setting, error, compiling, each, ratio)
 
 
 def _problem(protocol: jc.Protocol, experiment: Experiment, steps: int) -> peers.Problem:

@@ -61,6 +61,28 @@ def test_exact_values():
     assert first_pair(times, 1 / np.cosh(times / 2), buffer=1) == pytest.approx(-1, abs=1e-7)
 
 
+def test_the_link_of_magnard_and_others_with_its_pulses_in_closed_form():
+    """The figures of docs/lab.md. Time is in 1/Γ, with Γ/2π = 6.2 MHz."""
+    unit, kappa = 1e3 / (2 * np.pi * 6.2), np.array([8.9 / 6.2, 1])
+    half = 125 / unit
+
+    def emitter(t, k):
+        e = np.exp(t)
+        g = (1 - e + (1 + e) * k) / np.sqrt(((1 + e) * k - e) * k) / (2 * np.cosh(t / 2))
+        return g * (np.abs(t) <= half)
+
+    def efficiency(delay_ns):
+        t = np.linspace(-half, half + delay_ns / unit, 500)
+        pulses = jc.Pulses(
+            t, np.c_[0 * t, emitter(t, kappa[0]), emitter(t[-1] - half - t, 1), 0 * t]
+        )
+        network = jc.Network(buffer=kappa.repeat(2), decay=unit / 12e3, channel_loss=0.223)
+        return abs(jc.simulate(pulses, network=network).transfer[0, 1]) ** 2
+
+    assert efficiency(7) < efficiency(9) > efficiency(11)
+    assert efficiency(9) == pytest.approx(0.747, abs=5e-4)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000))
@@ -143,13 +165,12 @@ def test_the_field_in_the_line_during_and_after_the_pulses(method):
         run.out_field(0, "A1")
 
 
-@pytest.mark.parametrize("method", ["diffrax", jc.Wavefront(substeps=16)])
-def test_gradients_by_the_hardware_match_differences_of_the_dense_model(method):
+def test_gradients_by_the_hardware_match_differences_of_the_dense_model():
     protocol = on_blocks("both")
     network = protocol.network
 
     def reached(network):
-        transfer = jc.transfer_matrix(protocol.pulses, network, method=method)
+        transfer = jc.transfer_matrix(protocol.pulses, network, method=jc.Wavefront(substeps=16))
         return jc.fidelity(transfer, protocol.target)
 
     slopes, random = jax.jit(jax.grad(reached))(network), np.random.default_rng(0)

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard jaxcascade/kernels/cpp/*)
 
-.PHONY: demo test lint notebooks benchmarks gpu-cost
+.PHONY: demo test vendors lint notebooks benchmarks gpu-cost
 
 demo: $(VENV)/has-core
 	mkdir -p demo
@@ -13,6 +13,10 @@ demo: $(VENV)/has-core
 
 test: $(VENV)/has-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# Exports in the vendors' own compilers and simulators, offline.
+vendors: $(VENV)/has-vendors
+	$(BIN)/pytest tests/vendors
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -39,6 +43,12 @@ gpu-cost: $(VENV)/has-core
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+
+# The extra's packages alone, since installing ours again would build the kernels again.
+$(VENV)/has-vendors: $(VENV)/has-test
+	$(BIN)/python -m pip install --quiet --no-compile $$($(BIN)/python -c 'import tomllib; \
+		print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["vendors"])')
+	touch $@
 
 $(VENV)/has-%: pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'

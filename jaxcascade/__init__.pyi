@@ -16,10 +16,11 @@ from .io.packets import load_packets as load_packets
 from .io.spectra import load_spectrum as load_spectrum
 from .io.targets import load_target as load_target
 from .io.waveform_files import load_waveforms as load_waveforms
+from .io.waveform_files import save_for_instrument as save_for_instrument
 from .io.waveform_files import save_waveforms as save_waveforms
 from .lab.device import Device as Device
+from .lab.export import export as export
 from .lab.waveforms import Waveforms as Waveforms
-from .lab.waveforms import export as export
 from .model import unitaries as unitaries
 from .model.emitters import LogisticEmitters as LogisticEmitters
 from .model.fidelity import fidelity as fidelity

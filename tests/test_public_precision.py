@@ -171,9 +171,11 @@ def lab(folder):
     jc.save_waveforms(jc.export(protocol, device), folder / "w.csv")
     waveforms = jc.load_waveforms(folder / "w.csv")
     assert isinstance(waveforms, jc.Waveforms)
+    assert len(jc.save_for_instrument(waveforms, folder)) == 2
     return [
         (waveforms.iq, waveforms.times_ns, waveforms.fidelity, waveforms.played().modes),
         (device.ns(1), device.network(1), device.as_dict(), device.propagation_phases(1)),
+        (np.array(waveforms.for_instrument()["B1"]["q"]), waveforms.design_fidelity),
         (device.per_node("arrival_ns", 1), drawn(jc.plot.waveforms(waveforms))),
     ]
 

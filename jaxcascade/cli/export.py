@@ -1,5 +1,6 @@
-import zipfile
+import dataclasses
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -9,53 +10,85 @@ from . import options
 from .runtime import Outcome, command
 
 
+class Carriers(options.Numbers):
+    name = "auto|X[,X...]"
+
+    def get_metavar(self, param: Any, ctx: Any) -> str:
+        return self.name
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return "auto" if value.lower() == "auto" else super().convert(value, param, ctx)
+
+
 @command
 @click.argument("pulses")
 @click.option("--device", metavar="FILE", required=True, help="The device's TOML file.")
 @click.option("--out", type=options.DATA_FILE, required=True, help="The waveforms (.csv or .npz).")
+@click.option(
+    "--instrument-files",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="FOLDER",
+    help="Also write what the instrument's library takes, as one JSON file a node.",
+)
 @options.target
-@click.option("--bits", type=int, help="Round I and Q to this depth.")
+@click.option("--bits", type=int, help="Round I and Q to this depth, in place of the device's.")
+@click.option(
+    "--mixer-sign", type=int, metavar="1|-1", help="-1 if the nodes are driven by I - iQ."
+)
+@click.option(
+    "--carrier-mhz", type=Carriers(), help="Write envelopes, for oscillators at these frequencies."
+)
 @click.option(
     "--lowpass-mhz", type=float, help="Replay through a first-order filter with this cutoff."
 )
+@click.option("--undo-lowpass", is_flag=True, help="Undo that filter, as far as full scale allows.")
 @options.plot
 def export(
     pulses: str,
     device: str,
     out: Path,
+    instrument_files: Path | None,
     target: str | None,
-    bits: int | None,
-    lowpass_mhz: float | None,
+    mixer_sign: int | None,
     plot: Path | None,
-    progress: bool,
+    **settings: Any,
 ) -> Outcome:
     """Write I and Q for an instrument, with the fidelity as played."""
-    chip, stored = jc.load_device(device), jc.load(pulses)
+    chip = jc.load_device(device)
+    if mixer_sign is not None:
+        chip = dataclasses.replace(chip, mixer_sign=mixer_sign)
     options.spare_inputs(out, pulses, target)
-    unitary = stored.target if target is None else jc.load_target(target)
-    # A pulse CSV does not say what it was made for; it is taken to be this device.
-    network = chip if stored.target is None and not zipfile.is_zipfile(pulses) else stored.network
-    protocol = jc.Protocol(stored.pulses, unitary, network)
-    waveforms = jc.export(protocol, chip, bits=bits, lowpass_mhz=lowpass_mhz)
+    protocol = options.Hardware(chip, {}).load(pulses, target, needs_target=False, as_made=True)
+    waveforms = jc.export(protocol, chip, **settings)
+    channels = jc.save_for_instrument(waveforms, instrument_files) if instrument_files else []
     jc.save_waveforms(waveforms, out)
 
     outcome = Outcome()
     outcome.add_duration(protocol, chip)
-    count = len(waveforms.iq)
-    outcome.add("samples", count, f"{count} at {chip.sample_rate_gsps:g} GS/s")
-    if unitary is None:
-        outcome.add("fidelity", None, "unknown without --target")
-    else:
-        from ..dynamics.simulate import replay
-
-        designed = replay(protocol.pulses, unitary, chip.network(protocol.modes), progress)
-        outcome.add_fidelity("fidelity", waveforms.fidelity)
-        outcome.add_fidelity("design_fidelity", designed.fidelity)
-    outcome.wrote(out)
+    _describe(outcome, waveforms)
+    for path in (out, *channels):
+        outcome.wrote(path)
     if plot:
         jc.plot.save(jc.plot.waveforms(waveforms)[0], plot)
         outcome.wrote(plot)
     return outcome
+
+
+def _describe(outcome: Outcome, waveforms: "jc.Waveforms") -> None:
+    chip, count = waveforms.device, len(waveforms.iq)
+    if chip.instrument:
+        outcome.add("instrument", chip.instrument)
+    outcome.add("samples", count, f"{count} at {chip.sample_rate_gsps:g} GS/s")
+    if carriers := waveforms.carrier_mhz:
+        outcome.add("carrier_mhz", carriers, ", ".join(f"{f:.12g}" for f in carriers))
+    if waveforms.design_fidelity is None:
+        outcome.add("fidelity", None, "unknown without --target")
+        return
+    outcome.add_fidelity("fidelity", waveforms.fidelity)
+    outcome.add_fidelity("design_fidelity", waveforms.design_fidelity)
+    if (uncorrected := waveforms.uncorrected_fidelity) is not None:
+        outcome.data["uncorrected_fidelity"] = uncorrected
+        outcome.lines.append(f"{'without correction':<20}{uncorrected:.6f}")
 
 
 export.epilog = options.PULSES_HELP

@@ -115,19 +115,30 @@ class Hardware:
         return [x.load(self.device) if isinstance(x, NamedSpectrum) else x for x in kinds]
 
     def load(
-        self, pulses: str, target: str | None, *, needs_target: bool = True, as_start: bool = False
+        self,
+        pulses: str,
+        target: str | None,
+        *,
+        needs_target: bool = True,
+        as_start: bool = False,
+        as_made: bool = False,
     ) -> "jc.Protocol":
+        """The protocol on this hardware or, with `as_made`, on what its file was made for."""
         from ..io.files import parse_pulses
+        from ..lab.device import playing
         from ..model.protocol import overdriven
 
         with storage.reading(pulses) as data:
-            stored = parse_pulses(data)
+            stored = parse_pulses(data, self.device if as_made else None)
         if isinstance(stored, jc.Waveforms):  # these are in ns, so the device sets their scale
             self.device = self.device or stored.device
-            stored = dataclasses.replace(stored, device=self.device).played()
+            device = stored.device if as_made else playing(self.device, stored.device)
+            stored = dataclasses.replace(stored, device=device).played()
         unitary = stored.target if target is None else jc.load_target(target)
         if unitary is None and needs_target:
             raise jc.InputError(f"{pulses} holds no target; name one with --target")
+        if as_made:
+            return jc.Protocol(stored.pulses, unitary, stored.network)
         network = self.network(stored.modes, stored.network)
         if self.device and (excess := overdriven(stored.pulses, network)):
             notify(f"this device cannot play these pulses: {excess}")

@@ -77,9 +77,15 @@ def simulate(
 
 
 @replays.shared_replays()
-def replay(pulses: Pulses, target: Any, network: Network, progress: bool = False) -> Report:
-    """The fidelity of finished pulses, with and without the network's losses."""
-    times, network = replays.announced_times(pulses.modes), network.replace(dephasing=None)
+def replay(
+    pulses: Pulses, target: Any, network: Network, progress: bool = False, *, drawn: bool = True
+) -> Report:
+    """The fidelity of finished pulses, with and without the network's losses.
+
+    Pulses that no picture will show (`drawn=False`) keep no history.
+    """
+    times = replays.announced_times(pulses.modes) if drawn else None
+    network = network.replace(dephasing=None)
 
     def fidelity_on(network: Network) -> float:
         run = simulate(pulses, target, network=network, times=times, progress=progress)

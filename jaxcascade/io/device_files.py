@@ -48,8 +48,10 @@ def _as_toml(line: str) -> str:
     key, equals, value = code.partition("=")
     if not equals:
         return code if code.strip(' \t,;"') else ""
-    if "[" not in value or "]" in value:
+    if value.count("[") <= value.count("]"):  # else the list goes on in the next line
         value = value.rstrip(" \t,;")
+    if key.strip().lower() == "instrument" and value.strip().isalnum():
+        return f'{key}="{value.strip()}"'
     if "[" not in value or ";" in value:
         value = re.sub(r"(?<=\d),(?=\d)", ".", value).replace(";", ",")
     elif re.search(r"\d,\d", value) and re.search(r"\d, +[-\d]", value) and "." not in value:
@@ -66,10 +68,10 @@ def _as_toml(line: str) -> str:
     return f"{key}={re.sub(r'(?<![0-9])[.](?=[0-9])', '0.', value)}"
 
 
-def _numeric(value: Any) -> Any:
+def _numeric(value: Any, depth: int = 3) -> Any:
     """Numbers that were typed in quotes. Anything else but a number is left to be refused."""
     if isinstance(value, list):
-        return [_numeric(entry) if not isinstance(entry, list) else None for entry in value]
+        return [_numeric(entry, depth - 1) for entry in value] if depth else None
     if isinstance(value, str) and (number := parse_number(value)) is not None and not number.imag:
         return number.real
     return str(value).lower() if isinstance(value, bool) else value

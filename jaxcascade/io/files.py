@@ -8,7 +8,7 @@ import numpy as np
 from .. import checks, storage
 from ..errors import InputError
 from ..lab.waveforms import Waveforms
-from ..model.network import Network
+from ..model.network import Network, NetworkLike
 from ..model.protocol import Protocol, Report, as_protocol, current_report
 from ..model.pulses import Pulses, on_host
 from . import waveform_files
@@ -61,14 +61,15 @@ def parse_protocol(data: bytes) -> Protocol:
     return content.played() if isinstance(content, Waveforms) else content
 
 
-def parse_pulses(data: bytes) -> Protocol | Waveforms:
+def parse_pulses(data: bytes, network: NetworkLike = None) -> Protocol | Waveforms:
+    """`network` is for a pulse CSV, which does not say what it was made for."""
     if data.startswith(b"\x93NUMPY"):
         raise InputError("this is a single array; pulses come as a protocol .npz or a pulse .csv")
     if not b"PK\x03\x04".startswith(data[:4]):
         text = decode(data)
         if waveform_files.holds_waveforms(text):
             return waveform_files.from_text(text)
-        return Protocol(Pulses(*read_columns(text, "t", _PARTS)))
+        return Protocol(Pulses(*read_columns(text, "t", _PARTS)), network=network)
     versions = {"protocol": _VERSION, "waveforms": waveform_files.VERSION}
     with storage.Archive(data, versions).decoding() as archive:
         if archive.kind == "waveforms":

@@ -10,6 +10,8 @@ from jaxtyping import Float
 from .. import checks
 from ..errors import InputError
 from ..model.network import Network, node_names, per_node
+from . import instruments
+from .curves import Curve, as_curves
 
 # The range of each key. Beyond it, a value is almost surely in another unit.
 _RANGES = {
@@ -28,8 +30,20 @@ _RANGES = {
     "buffer_detuning_mhz": (-1e4, 1e4, "MHz"),
     "buffer_t1_us": (1e-3, 1e12, "µs"),
     "mirror_rad": (-1e9, 1e9, "radians"),
+    "stark_mhz": (-1e4, 1e4, "MHz"),
+    "granularity": (1, 2**20, "samples"),
+    "min_samples": (1, 1e12, "samples"),
+    "max_samples": (1, 1e12, "samples"),
+    "bit_depth": (2, 32, "bits, sign included"),
+    "full_scale": (1e-6, 1e12, "that of the instrument's library"),
 }
-_SINGLE = ("channel_loss", "circulator_loss", "sample_rate_gsps", "frequency_ghz")
+_WHOLE = ("granularity", "min_samples", "max_samples", "bit_depth")
+_RULES = (*_WHOLE, "full_scale")
+_SINGLE = ("channel_loss", "circulator_loss", "sample_rate_gsps", "frequency_ghz", *_RULES)
+
+
+class _Implied(float):
+    """A sample rate that nobody gave. It yields if `dataclasses.replace` names an instrument."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,7 +61,7 @@ class Device:
         detuning_mhz: Δ / 2π.
         channel_loss: the probability of losing a photon between the registers.
         circulator_loss: the probability of losing it in one pass of a circulator.
-        sample_rate_gsps: of the waveform generator.
+        sample_rate_gsps: of the waveform generator; by default the instrument's, or else 1.
         arrival_ns: the flight time from the first node.
         frequency_ghz: ω0 / 2π, from which the propagation phases ω0 × arrival follow.
         propagation_phase_rad: those phases as measured, in place of `frequency_ghz`.
@@ -57,6 +71,17 @@ class Device:
         buffer_t1_us: the time in which it loses energy to anything but the waveguide.
         mirror_rad: puts register A before a mirror, at these phases of the standing wave: one
             number, or one for each of the N nodes of A.
+        instrument: "hdawg", "shfsg", "opx", "qblox" or "qick". It sets the sample rate and the
+            next five values, wherever they are not given.
+        granularity: the length of a waveform is a multiple of this.
+        min_samples: its least length.
+        max_samples: its greatest length.
+        bit_depth: of I and Q, sign included.
+        full_scale: the value for full drive, in the unit of the instrument's library.
+        mixer_sign: 1 (the default) if the node is driven by I + iQ, and −1 if by I − iQ.
+        drive_curve: pairs of the drive's amplitude and the share of the full coupling that it
+            gives, rising from [0, 0] and linear between. One curve, or one per node.
+        stark_mhz: the shift Δ / 2π of the node at full drive. It goes as the amplitude squared.
 
     >>> round(Device(linewidth_mhz=6.2).ns(1.0), 2)
     25.67
@@ -68,7 +93,7 @@ class Device:
     detuning_mhz: Any = 0.0
     channel_loss: float = 0.0
     circulator_loss: float = 0.0
-    sample_rate_gsps: float = 1.0
+    sample_rate_gsps: float = _Implied(1.0)
     arrival_ns: Any = 0.0
     frequency_ghz: float | None = None
     propagation_phase_rad: Any = None
@@ -77,23 +102,25 @@ class Device:
     buffer_detuning_mhz: Any = None
     buffer_t1_us: Any = None
     mirror_rad: Any = None
+    instrument: str | None = None
+    granularity: int | None = None
+    min_samples: int | None = None
+    max_samples: int | None = None
+    bit_depth: int | None = None
+    full_scale: float | None = None
+    mixer_sign: int | None = None
+    drive_curve: Curve | tuple[Curve, ...] | None = None
+    stark_mhz: float | tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        sizes = {}
-        for key, value in self.as_dict().items():
-            low, high, unit = _RANGES[key]
-            if key.endswith("_us"):
-                value = _capped(value, high)
-            try:
-                array = checks.within(key, value, low, high)
-            except InputError as error:
-                raise InputError(f"{error} (the unit is {unit})") from None
-            if array.ndim > (key not in _SINGLE) or not array.size:
-                allowed = "one number" if key in _SINGLE else "one number, or a list of them"
-                raise InputError(f"{key} must be {allowed}")
-            if array.size > 1 and key != "mirror_rad":
-                sizes[key] = array.size
-            object.__setattr__(self, key, tuple(array.tolist()) if array.size > 1 else array.item())
+        for key, value in list(vars(self).items()):
+            if value is not None and not isinstance(value, _Implied):
+                object.__setattr__(self, key, _checked(key, value))
+        self._imply_rate(rules_of(self))
+        lists = {key: x for key, x in self.as_dict().items() if key in _RANGES and np.ndim(x)}
+        sizes = {key: len(values) for key, values in lists.items() if key != "mirror_rad"}
+        if self.drive_curve and (count := len(as_curves(self.drive_curve))) > 1:
+            sizes["drive_curve"] = count
         if len(set(sizes.values())) > 1 or any(size % 2 for size in sizes.values()):
             found = ", ".join(f"{key} has {size}" for key, size in sizes.items())
             raise InputError(f"lists need one value for each of the 2N nodes, but {found}")
@@ -104,6 +131,15 @@ class Device:
         self._check_coherence()
         self._check_buffers()
         self._check_mirror(max(sizes.values(), default=0))
+
+    def _imply_rate(self, rules: instruments.Instrument) -> None:
+        if self.sample_rate_gsps is not None and not isinstance(self.sample_rate_gsps, _Implied):
+            return
+        if self.instrument and not rules.rates_gsps:
+            raise InputError(
+                f"the rate of a {self.instrument} depends on its board: give sample_rate_gsps"
+            )
+        object.__setattr__(self, "sample_rate_gsps", _Implied((*rules.rates_gsps, 1.0)[0]))
 
     def _check_coherence(self) -> None:
         if self.t1_us is None or self.t2_us is None:
@@ -146,7 +182,8 @@ class Device:
         return 4 * np.square(self.swap_mhz) / np.asarray(self.buffer_mhz)
 
     def as_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if value is not None}
+        given = {key: value for key, value in vars(self).items() if value is not None}
+        return {key: float(x) if isinstance(x, _Implied) else x for key, x in given.items()}
 
     def ns(self, time: float) -> float:
         """A time in units of 1/γ_max, in nanoseconds."""
@@ -171,7 +208,7 @@ class Device:
             dephasing=None if self.t2_us is None else decay("t2_us") - energy_decay / 2,
             channel_loss=self.channel_loss,
             circulator_loss=self.circulator_loss,
-            max_coupling=np.sqrt(linewidths / widest),
+            max_coupling=np.sqrt(linewidths / widest) * reach_of(self, modes),
             buffer=rate("buffer_mhz"),
             buffer_detunings=rate("buffer_detuning_mhz"),
             buffer_decay=decay("buffer_t1_us"),
@@ -186,6 +223,61 @@ class Device:
         if self.propagation_phase_rad is not None:
             return self.per_node("propagation_phase_rad", modes)
         return 2 * np.pi * ((self.frequency_ghz or 0) * self.per_node("arrival_ns", modes) % 1)
+
+
+def rules_of(device: Device) -> instruments.Instrument:
+    """What the generator asks of a waveform: the instrument's rules, or those given by hand."""
+    known = instruments.named(device.instrument) if device.instrument else instruments.Instrument()
+    given = {key: value for key, value in device.as_dict().items() if key in _RULES}
+    return instruments.adjusted(known, **given)
+
+
+def curves_of(device: Device, modes: int) -> list[Curve]:
+    """The drive curve of each node; empty for a linear coupler."""
+    curves = as_curves(device.drive_curve) if device.drive_curve else ((),)
+    chosen = per_node("the device's drive_curve", np.arange(len(curves)), modes)
+    return [curves[k] for k in chosen]
+
+
+def reach_of(device: Device, modes: int) -> Float[np.ndarray, "nodes"]:
+    """The largest share of its full coupling that each node's drive can give."""
+    return np.array([curve[-1][1] if curve else 1.0 for curve in curves_of(device, modes)])
+
+
+def playing(device: Device, exported_for: Device) -> Device:
+    """The device, with the other one's sample rate and mixer where it names none of its own."""
+    unsaid: dict[str, Any] = {"mixer_sign": device.mixer_sign or exported_for.mixer_sign}
+    if isinstance(device.sample_rate_gsps, _Implied) and not device.instrument:
+        unsaid["sample_rate_gsps"] = float(exported_for.sample_rate_gsps)
+    return dataclasses.replace(device, **unsaid)
+
+
+def _checked(key: str, value: Any) -> Any:
+    """The value of a key as plain numbers and tuples, so that devices compare and hash."""
+    if key == "instrument":
+        return instruments.named(value).name
+    if key == "drive_curve":
+        curves = as_curves(value)
+        return curves if len(curves) > 1 else curves[0]
+    if key == "mixer_sign":
+        if abs(sign := checks.number(key, value)) != 1:
+            raise InputError(f"mixer_sign must be 1 for I + iQ, or -1 for I - iQ; got {sign:g}")
+        return int(sign)
+    low, high, unit = _RANGES[key]
+    try:
+        array = checks.within(
+            key, _capped(value, high) if key.endswith("_us") else value, low, high
+        )
+    except InputError as error:
+        raise InputError(f"{error} (the unit is {unit})") from None
+    if array.ndim > (key not in _SINGLE) or not array.size:
+        allowed = "one number" if key in _SINGLE else "one number, or a list of them"
+        raise InputError(f"{key} must be {allowed}")
+    if key not in _WHOLE:
+        return tuple(array.tolist()) if array.size > 1 else array.item()
+    if array % 1:
+        raise InputError(f"{key} must be a whole number, got {array:g}")
+    return int(array)
 
 
 def _capped(value: Any, ceiling: float) -> Any:

@@ -62,11 +62,12 @@ def waveforms(exported: Waveforms, axes: Sequence[Axes] | None = None) -> Sequen
     """I (solid) and Q (dashed) as the generator holds them: register A, then B."""
     if axes is None:
         axes = plt.subplots(2, 1, figsize=(7, 5.5), layout="constrained")[1]
+    unit = "full coupling" if exported.device.drive_curve is None else "full drive"
     edges = np.arange(len(exported.iq) + 1) / exported.device.sample_rate_gsps
     for ax, register in zip(axes, "AB", strict=True):
         held = np.repeat(_of_register(exported.iq, register), 2, axis=0)
         modulus = _draw_parts(ax, np.repeat(edges, 2)[1:-1], held, register, None, ("I", "Q"))
-        drive = f"{'|I + iQ|' if modulus else 'I, Q'} of {register}  [full coupling]"
+        drive = f"{'|I + iQ|' if modulus else 'I, Q'} of {register}  [{unit}]"
         ax.set(xlabel="time  [ns]", ylabel=drive, xlim=edges[[0, -1]])
         legend_above(ax)
     return axes

@@ -1,0 +1,222 @@
+"""Exports in the vendors' own software, which compiles and simulates here and connects to nothing.
+
+What comes out of a simulator is replayed by `lab_reference`, and must give the stated fidelity.
+"""
+
+import json
+import logging
+import re
+import socket
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import lab_reference
+import numpy as np
+import pytest
+
+import jaxcascade as jc
+from jaxcascade.lab.instruments import INSTRUMENTS
+
+# The vendors' packages have some of their own. Complaints about samples come as errors or logs.
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+MANUAL = Path(__file__).parents[2] / "docs" / "instruments.md"
+NODES = ["A1", "A2", "B1", "B2"]
+CHIP = {
+    "linewidth_mhz": [20, 16, 18, 15],
+    "t1_us": 20,
+    "detuning_mhz": [2, -4, 1, 6],
+    "channel_loss": 0.1,
+    "arrival_ns": [0, 0, 25, 30],
+    "propagation_phase_rad": [0, 0, 1, 2.5],
+    "stark_mhz": [15, -10, -8, 12],
+    "drive_curve": [[0, 0], [0.5, 0.6], [1, 1]],
+}
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch, tmp_path, caplog):
+    """No connections, and no settings from the home folder, where logs can be set to upload."""
+
+    def refuse(*arguments):
+        pytest.fail(f"a vendor's client tried to connect: {arguments}")
+
+    monkeypatch.setattr(socket.socket, "connect", refuse)
+    monkeypatch.setattr(socket, "getaddrinfo", refuse)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    yield
+    logged = caplog.get_records("call")
+    assert [record.getMessage() for record in logged if record.levelno > logging.INFO] == []
+
+
+@pytest.fixture(scope="module")
+def gate():
+    return jc.design(jc.unitaries.haar(2, seed=3), network=jc.Device(**CHIP))
+
+
+def exported(gate, carrier_mhz=None, **keys):
+    """The waveforms, and their channels as read back from the instrument's files."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the waveforms as played")
+        waveforms = jc.export(gate, jc.Device(**CHIP, **keys), carrier_mhz=carrier_mhz)
+    paths = jc.save_for_instrument(waveforms, "awg")
+    return waveforms, {path.stem: json.loads(path.read_text()) for path in paths}
+
+
+def assert_plays(outputs, waveforms, gate):
+    chip = waveforms.device.as_dict()
+    fidelity = lab_reference.fidelity(np.column_stack(outputs), chip, waveforms, ticks=1)
+    print(f"stated {waveforms.fidelity:.7f}, read back {fidelity:.7f}, design {gate.fidelity:.7f}")
+    assert fidelity == pytest.approx(waveforms.fidelity, abs=1e-5)
+    assert fidelity > gate.fidelity - 1e-3
+
+
+def zurich_setup(instrument):
+    from laboneq.simple import HDAWG, SHFSG, DeviceSetup, create_connection
+
+    setup = DeviceSetup("bench")
+    setup.add_dataserver(host="localhost", port=8004)  # a name in the description; never opened
+    if instrument == "hdawg":
+        box = HDAWG("awg", address="dev8000", device_options="HDAWG8/MF/ME/SKW")
+        ports = [[f"SIGOUTS/{2 * k}", f"SIGOUTS/{2 * k + 1}"] for k in range(4)]
+    else:
+        box = SHFSG("awg", address="dev12000", device_options="SHFSG8")
+        ports = [f"SGCHANNELS/{k}/OUTPUT" for k in range(4)]
+    setup.add_instruments(box)
+    for node, port in zip(NODES, ports, strict=True):
+        setup.add_connections("awg", create_connection(to_signal=f"{node}/drive", ports=port))
+    return setup
+
+
+@pytest.mark.parametrize("carrier_mhz", [None, "auto"])
+@pytest.mark.parametrize("instrument", ["hdawg", "shfsg"])
+def test_laboneq_compiles_and_plays_the_manuals_experiment(gate, instrument, carrier_mhz):
+    from laboneq.simple import Oscillator, OutputSimulator, SignalCalibration, compile_experiment
+
+    waveforms, channels = exported(gate, carrier_mhz, instrument=instrument)
+    setup = zurich_setup(instrument)
+    lines = {node: setup.logical_signal_groups[node].logical_signals["drive"] for node in NODES}
+    for line in lines.values() if instrument == "shfsg" else ():
+        line.calibration = SignalCalibration(local_oscillator=Oscillator(frequency=5e9))
+    (code,) = re.findall(r"^```py\n(.*?)^```", MANUAL.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    exec(code, script := {"channels": channels, "lines": lines})
+    simulator = OutputSimulator(compile_experiment(setup, script["experiment"]))
+
+    outputs = []
+    for line in lines.values():
+        snippet = simulator.get_snippet(line.physical_channel, start=0, output_length=2e-6)
+        np.testing.assert_allclose(np.diff(snippet.time), 1e-9 * waveforms.times_ns[1])
+        outputs.append(snippet.wave)
+    # The sequencer's latency is common to all channels, and A1 starts the protocol.
+    start = np.flatnonzero(outputs[0])[0] - np.flatnonzero(waveforms.iq[:, 0])[0]
+    assert not any(output[:start].any() for output in outputs)
+    assert_plays([output[start:] for output in outputs], waveforms, gate)
+
+
+def test_the_zurich_rules():
+    from laboneq.compiler.common.device_type import DeviceType
+    from zhinst.utils import shfsg
+
+    for name in ("hdawg", "shfsg"):
+        ours, theirs = INSTRUMENTS[name], DeviceType(name)
+        rates = filter(None, (theirs.sampling_rate, theirs.sampling_rate_2GHz))
+        assert ours.rates_gsps == tuple(rate / 1e9 for rate in rates)
+        assert (ours.granularity, ours.min_samples) == (
+            theirs.sample_multiple,
+            theirs.min_play_wave,
+        )
+    assert INSTRUMENTS["shfsg"].max_samples == shfsg.SHFSG_MAX_SIGNAL_GENERATOR_WAVEFORM_LENGTH
+
+
+@pytest.mark.parametrize("carrier_mhz", [None, "auto"])
+def test_the_q1_simulator_plays_the_qblox_sequences(gate, carrier_mhz, monkeypatch):
+    monkeypatch.setitem(sys.modules, "q1simulator.gui.program_browser", mock.Mock())  # needs Qt
+    from q1simulator import Q1Simulator
+    from q1simulator.q1configuration import Q1Configuration
+
+    assert 2 * INSTRUMENTS["qblox"].max_samples == Q1Configuration.WAVEFORM_MEM_SIZE
+    waveforms, _ = exported(gate, carrier_mhz, instrument="qblox", mixer_sign=-1)
+    module = Q1Simulator(f"qcm_{carrier_mhz}", sim_type="QCM")
+    sequencers = module.sequencers[: len(NODES)]
+    for node, sequencer in zip(NODES, sequencers, strict=True):
+        sequencer.sync_en(True)
+        sequencer.connect_sequencer("out0_1")
+        sequencer.mod_en_awg(carrier_mhz is not None)
+        sequencer.sequence(f"awg/{node}.json")
+        sequencer.arm_sequencer()
+    module.start_sequencer()
+
+    outputs, volts = [], 2.5 * (1 if carrier_mhz is None else np.sqrt(0.5))
+    for number, sequencer in enumerate(sequencers):
+        assert module.get_sequencer_status(number, timeout=1).err_flags == []
+        paths = sequencer.get_output()
+        outputs.append((paths["I"].data + 1j * paths["Q"].data)[-len(waveforms.iq) :] / volts)
+    assert_plays(outputs, waveforms, gate)
+
+
+def test_qblox_instruments_accepts_the_sequences(gate):
+    import fastjsonschema
+    from qblox_instruments.native import definitions
+
+    for sequence in exported(gate, "auto", instrument="qblox")[1].values():
+        fastjsonschema.validate(definitions.QCM_SEQUENCE_JSON_SCHEMA, sequence)
+        for waveform in sequence["waveforms"].values():
+            fastjsonschema.validate(definitions.WAVE_JSON_SCHEMA, waveform)
+
+
+def test_qua_takes_the_configuration(gate):
+    from qm import QopCaps, QuantumMachinesManager
+    from qm.program._qua_config_schema import load_config
+
+    QuantumMachinesManager.set_capabilities_offline([QopCaps.double_frequency])
+    waveforms, channels = exported(gate, "auto", instrument="opx", mixer_sign=-1)
+    config = {
+        "controllers": {"con1": {"analog_outputs": {k: {"offset": 0.0} for k in range(1, 9)}}},
+        "elements": {},
+        "pulses": {},
+        "waveforms": {},
+    }
+    for k, (node, channel) in enumerate(channels.items()):
+        config["waveforms"] |= channel["waveforms"]
+        config["pulses"] |= channel["pulses"]
+        config["elements"][node] = {
+            "mixInputs": {"I": ("con1", 2 * k + 1), "Q": ("con1", 2 * k + 2)},
+            "intermediate_frequency": channel["intermediate_frequency"],
+            "operations": {"transfer": node},
+        }
+    message = load_config(config).v1beta
+
+    outputs = []
+    for node in NODES:
+        pulse, element = message.pulses[node], message.elements[node]
+        i, q = (np.array(message.waveforms[pulse.waveforms[x]].arbitrary.samples) for x in "IQ")
+        assert pulse.length == len(i) and -0.5 <= np.min([i, q]) <= np.max([i, q]) < 0.5
+        sign = -1 if element.intermediateFrequencyNegative else 1
+        turns = sign * element.intermediateFrequencyDouble * 1e-9 * np.arange(len(i))
+        outputs.append(2 * (i + 1j * q) * np.exp(2j * np.pi * turns))
+    assert_plays(outputs, waveforms, gate)
+
+
+def test_qick_takes_the_envelopes(gate):
+    import qick
+    from qick.asm_v1 import QickProgram
+    from qick.qick_asm import QickConfig
+
+    # The drivers that describe a board run only on it, so this one is described by hand.
+    generator = {"type": "axis_signal_gen_v6", "samps_per_clk": 16, "maxv": 2**15 - 2}
+    generator |= {"complex_env": True, "has_dds": True, "has_mixer": False, "f_fabric": 400.0}
+    board = {
+        "sw_version": qick.__version__,
+        "gens": [generator | {"tproc_ch": k + 1} for k in range(4)],
+        "readouts": [],
+        "tprocs": [{"type": "axis_tproc64x32_x8", "f_time": 400.0, "pmem_size": 8192}],
+    }
+    waveforms, channels = exported(gate, instrument="qick", sample_rate_gsps=6.4)
+    program = QickProgram(QickConfig(board))
+    for k, channel in enumerate(channels.values()):
+        program.add_envelope(k, **channel["envelope"])
+    memory = [program.envelopes[k]["envs"][node]["data"] for k, node in enumerate(NODES)]
+    assert_plays([data @ [1, 1j] / generator["maxv"] for data in memory], waveforms, gate)

@@ -9,6 +9,8 @@ import qutip
 import reference
 
 import jaxcascade as jc
+from jaxcascade.refinement.ensemble import Ensemble
+from jaxcascade.refinement.request import Request
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TIMES = np.linspace(-5, 5, 21)
@@ -128,3 +130,15 @@ def test_a_study_of_one_mode_without_amplitudes_resumes(tmp_path):
     resumed = jc.robustness(protocol, out=tmp_path / "s.npz")
     np.testing.assert_array_equal(resumed.samples, whole.samples)
     assert resumed.process_fidelity == pytest.approx(whole.process_fidelity, abs=3e-3)
+
+
+def test_a_robust_search_trains_on_the_true_mean_at_any_duration():
+    """It draws the paths of a spectrum once, and then stretches them with the pulses."""
+    white = jc.SpectralNoise([0, 1e6], [0.04] * 2, on="frequency")
+    objective, protocol = jc.BestMeanFidelity(white, samples=20_000), link(dephasing=0.01)
+    request = Request(-np.ones((1, 1, 1)), protocol.network, objective, None, 5.0, None, 0)
+    ensemble = Ensemble.of(request, objective, jc.Freeform(intervals=20)._starts(request)[0])
+    trained = ensemble.mean_fidelity(protocol.pulses, protocol.target)
+    assert float(trained) == pytest.approx(exact_mean(link(dephasing=0.03)), abs=2e-3)
+    with pytest.raises(jc.InputError, match="unless the network has dephasing"):
+        jc.optimize([[1]], duration=5, objective=jc.BestMeanFidelity())

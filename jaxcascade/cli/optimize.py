@@ -67,7 +67,7 @@ def optimize(
 
     Ctrl-C keeps the best so far, and so does the file of --out while the search runs.
     """
-    options.spare_inputs(out, target)
+    options.spare_inputs(out, target, *options.spectrum_files(noise))
     names = ("max_slew", "slew_frame", "max_amplitude", "real", "zero_ends", "fixed_emitters")
     limits = {name: x for name in names if (x := settings.pop(name)) is not None and x is not False}
     if pulses == "logistic" and limits:
@@ -79,22 +79,29 @@ def optimize(
         else jc.Freeform(intervals=intervals, **limits)
     )
 
-    objective = objective or ("robust" if noise else None)
-    if (objective == "robust") != bool(noise):
-        raise jc.InputError("--objective robust and noise, such as --gain-error, go together")
-    if noise:
-        settings["objective"] = jc.BestMeanFidelity(noise, samples=samples)
-    elif objective:
-        settings["objective"] = jc.ShortestTime() if objective == "time" else jc.BestFidelity()
-
     if start is None:
         source = jc.load_target(target)
         settings["network"] = hardware.network(len(source))
     else:
         source = hardware.load(start, target, as_start=True)  # type: ignore[assignment]
+    dephases = (source.network if start else settings["network"]).dephasing is not None  # type: ignore[attr-defined]
+    settings["objective"] = _objective(objective, hardware.noise(noise), dephases, samples)
     if out:
         settings["checkpoint"] = functools.partial(jc.save, path=out)
     return deliver(jc.optimize(source, pulses=shape, **settings), hardware.device, out, plot)
 
 
-optimize.epilog = options.TARGET_HELP
+def _objective(
+    name: str | None, noise: list, dephases: bool, samples: int
+) -> "jc.ShortestTime | jc.BestFidelity | jc.BestMeanFidelity | None":
+    name = name or ("robust" if noise else None)
+    if name == "robust" and (noise or dephases):
+        return jc.BestMeanFidelity(noise, samples=samples)
+    if name == "robust" or noise:
+        raise jc.InputError(
+            "--objective robust and noise, such as --gain-error or --dephasing, go together"
+        )
+    return {"time": jc.ShortestTime(), "fidelity": jc.BestFidelity(), None: None}[name]
+
+
+optimize.epilog = f"{options.TARGET_HELP} {options.SPECTRUM_HELP}"

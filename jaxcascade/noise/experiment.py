@@ -8,6 +8,7 @@ ends of steps would not. Both integrators see the same function of time.
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int, UInt32
 
@@ -29,6 +30,7 @@ class Experiment(eqx.Module):
         sensitivity: weights of the control variates at each Gauss point, if they are wanted.
         real: a promise that all couplings stay real and all nodes resonant.
         amplitudes: for one mode, give Re G_BA and Im G_BA as well.
+        paired: give each odd realisation the negative of the paths of the one before.
     """
 
     pulses: Pulses
@@ -43,6 +45,7 @@ class Experiment(eqx.Module):
     real: bool = eqx.field(static=True, default=False)
     spectra: Spectra | None = None
     amplitudes: bool = eqx.field(static=True, default=False)
+    paired: bool = eqx.field(static=True, default=False)
 
     @property
     def path_count(self) -> int:
@@ -80,11 +83,14 @@ def draw_paths(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Paths
     """The spectral noise and the dephasing."""
     seed, edges, count = experiment.seed, experiment.edges, experiment.count
     paths, rates = Paths(), experiment.network.dephasing
+    drawn = indices // 2 if experiment.paired else indices
     if experiment.spectra is not None:
-        paths = experiment.spectra.draw(seed, indices, 2 * experiment.pulses.modes, edges, count)
+        paths = experiment.spectra.draw(seed, drawn, 2 * experiment.pulses.modes, edges, count)
     if rates is not None:
-        paths = paths.plus("frequency", dephased(rates, seed, indices, edges, count))
-    return paths
+        paths = paths.plus("frequency", dephased(rates, seed, drawn, edges, count))
+    if not experiment.paired:
+        return paths
+    return jax.tree.map(lambda path: jnp.where(indices % 2, -path, path), paths)
 
 
 def draw_pulse_noise(

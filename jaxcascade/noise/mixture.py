@@ -1,14 +1,18 @@
 """Several kinds of noise at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
+from ..model.network import Network
 from .processes import PulseNoise, StaticErrors
 from .spectral import SpectralNoise
+from .spectrum import Spectrum
 
 Kind = PulseNoise | StaticErrors | SpectralNoise
 Noise = Kind | Sequence[Kind]
+
+_FASTEST = 32.0  # the highest median frequency of a spectrum that a grid follows for its own sake
 
 
 class Mixture(NamedTuple):
@@ -30,3 +34,18 @@ class Mixture(NamedTuple):
                 "with at most one of each of the last two"
             )
         return cls(next(iter(pulse), None), next(iter(errors), None), spectra)
+
+    @property
+    def resolving_density(self) -> float:
+        """Steps per unit time that keep the spread of F right, and not just its mean.
+
+        That takes two draws in each correlation time. For the paper's noise it is 2/Ω, the inverse
+        of the median frequency. Noise on a frequency acts through its integral, which is slow.
+        """
+        medians = [Spectrum(x.omega, x.psd).median for x in self.spectra if x.on != "frequency"]
+        paper = float(self.pulse.bandwidth) / 2 if self.pulse else 0.0
+        return max(paper, min(max(medians, default=0.0), _FASTEST))
+
+    def require_some(self, networks: Iterable[Network]) -> None:
+        if not any(self) and all(network.dephasing is None for network in networks):
+            raise InputError("noise must be given, unless the network has dephasing")

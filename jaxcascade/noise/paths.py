@@ -4,6 +4,7 @@ A path has a value at the two Gauss points of every step, and one more step, whi
 the end of the run. Noise in a frequency enters as the phase that the node has gained by then.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from .. import checks, limits
 from ..dynamics.pieces import gauss_times, late_share
-from .covariances import is_even, of_phase, on_grid
+from .covariances import Covariance, is_even, of_phase, on_grid
 from .random import DEPHASING_STREAM, SPECTRAL_STREAM, threefry
 from .recurrences import Recurrence
 from .spectral import PLACES, Place, Sharing, SpectralNoise
@@ -38,6 +39,7 @@ class Paths(NamedTuple):
 class _Source(eqx.Module):
     recurrence: Recurrence
     variance: Float[Array, ""]
+    growth: Float[Array, ""]  # the power of the time with which the size of a path grows
     on: Place = eqx.field(static=True)
     shared: Sharing = eqx.field(static=True)
     stream: int = eqx.field(static=True)
@@ -50,11 +52,13 @@ class Spectra(eqx.Module):
         steps: of that grid, with any empty ones.
         step: their length, if the run has a grid of its own. It then reads the noise off the
             straight line through the two values of each step.
+        stretch: how much more slowly the paths are played than they were drawn.
     """
 
     sources: tuple[_Source, ...]
     steps: int = eqx.field(static=True)
     step: Float[Array, ""] | None = None
+    stretch: Float[Array, ""] = eqx.field(default_factory=lambda: checks.as_array(1.0))
 
     @classmethod
     def on(
@@ -66,7 +70,7 @@ class Spectra(eqx.Module):
     ) -> "Spectra":
         """For a run on the grid `edges`, with empty steps up to `steps`.
 
-        `moving` says that the run's times will change, but stay within the grid's span.
+        `moving` says that the run's times will change, so that it must read the noise off.
         """
         duration, count = edges[-1], len(edges) - 1
         if not moving and is_even(edges):
@@ -82,17 +86,26 @@ class Spectra(eqx.Module):
         limits.require("steps under spectral noise", count, limits.SPECTRAL_STEPS)
         sources: list[_Source] = []
         for noise in noises:
-            covariance = of_phase if noise.on == "frequency" else on_grid
             spectrum = Spectrum(noise.omega, noise.psd)
-            recurrence = Recurrence.with_covariance(
-                covariance(spectrum, duration, count), steps + 1
+            covariance = (of_phase if noise.on == "frequency" else on_grid)(
+                spectrum, duration, count
             )
+            recurrence = Recurrence.with_covariance(covariance, steps + 1)
             # Counted by place, so that noise in one place leaves that in the others as it was.
             earlier = sum(source.on == noise.on for source in sources)
             stream = SPECTRAL_STREAM + len(PLACES) * earlier + PLACES.index(noise.on)
-            variance = checks.as_array(spectrum.variance)
-            sources.append(_Source(recurrence, variance, noise.on, noise.shared, stream))
+            variance, growth = map(checks.as_array, (spectrum.variance, _growth(covariance)))
+            sources.append(_Source(recurrence, variance, growth, noise.on, noise.shared, stream))
         return tuple(sources)
+
+    def stretched_to(self, duration: Float[Array, ""]) -> "Spectra":
+        """The same paths for a longer or shorter run, with phases that grow to match.
+
+        That makes a mean smooth in the duration. It is exact for static noise and for white noise
+        on a frequency, and for other spectra near the duration that they were drawn for.
+        """
+        assert self.step is not None
+        return dataclasses.replace(self, stretch=duration / (self.steps * self.step))
 
     @property
     def added_variance(self) -> Float[Array, ""]:
@@ -111,9 +124,10 @@ class Spectra(eqx.Module):
         for source in self.sources:
             keys = jnp.array(threefry(seed, indices, source.stream))
             distinct = {None: nodes, "register": 2, "all": 1}[source.shared]
-            path = source.recurrence.paths(keys, jnp.ones(distinct), self.steps + 1, drawn)
+            sizes = jnp.full(distinct, self.stretch**source.growth)
+            path = source.recurrence.paths(keys, sizes, self.steps + 1, drawn)
             if self.step is not None:
-                path = _read_off(path, _times(edges) / self.step)
+                path = _read_off(path, _times(edges) / (self.step * self.stretch))
             paths = paths.plus(source.on, jnp.repeat(path, nodes // distinct, axis=2))
         return paths
 
@@ -133,6 +147,13 @@ def dephased(
 
 def at_end(path: Path, count: Int[Array, ""] | None) -> Float[Array, "nodes batch"]:
     return path[-1 if count is None else count, 0]
+
+
+def _growth(covariance: Covariance) -> float:
+    """From the first quarter of the run to its end."""
+    points = np.array([covariance.size // 4, covariance.size - 1])
+    early, late = covariance.entries(points, points)
+    return float(np.clip(np.log(late / early) / np.log(16), 0, 1)) if min(early, late) > 0 else 0.0
 
 
 def _times(edges: Float[Array, "steps+1"]) -> Float[Array, "steps+1 2"]:

@@ -25,12 +25,14 @@ from ..dynamics.pieces import subdivide
 from ..dynamics.simulate import simulate
 from ..dynamics.wavefront import Steps
 from ..errors import InputError
+from ..model.network import Network
 from ..model.protocol import Protocol, required
 from ..model.pulses import on_host
 from ..programs import program
 from .aliasing import Aliasing
 from .controls import control_weights, noiseless_fidelity
 from .experiment import Experiment
+from .mixture import Mixture
 from .paths import Spectra
 from .processes import PulseNoise, StaticErrors
 from .random import seed_words
@@ -41,9 +43,6 @@ from .swept import Tables, tables_for
 # The bias of the mean is held under 1e-4, shared between these two.
 _NOISE_BIAS = 6e-5
 _PULSE_BIAS = 3e-5
-_RESOLVED = (
-    32.0  # the highest median frequency of a spectrum that the grid follows for its own sake
-)
 
 
 class Plan(NamedTuple):
@@ -82,15 +81,11 @@ class Planner:
         # Fitting the pulses to a grid takes NumPy less time than it would take XLA to compile.
         self._on_host = jax.tree.map(_widened, (protocol.pulses, protocol.network))
         self._aliasing = Aliasing(protocol, spectra)
-        rates = protocol.network.dephasing
-        self._has_paths = bool(spectra) or rates is not None
+        self._has_paths = bool(spectra) or protocol.network.dephasing is not None
         self._pace = _under_noise(pace(protocol.pulses, protocol.network), errors, spectra)
         self._detuning = np.abs(np.asarray(protocol.network.detunings)).max()
-        turning = rates is not None or any(noise.on == "frequency" for noise in spectra)
-        if errors is not None:
-            turning |= bool(np.asarray(errors.phase).any() or np.asarray(errors.detuning).any())
-        self._real = not (turning or self._detuning or couplings.imag.any())
-        self._real &= protocol.network.is_plain
+        turning = self._detuning or _turns(protocol.network, errors, spectra)
+        self._real = protocol.network.is_plain and not (turning or couplings.imag.any())
 
     def plan(
         self, noise: PulseNoise | None, seed: int, controlled: bool, amplitudes: bool = False
@@ -140,23 +135,20 @@ class Planner:
         densities = [math.sqrt(self._aliasing.per_step2(noise) / _NOISE_BIAS)]
         if rates is not None:
             densities.append(8 * float(np.asarray(rates).max()))
-        if noise is not None:
-            # Two draws in each correlation time 2/Ω keep the spread right, not just the mean.
-            densities += [float(noise.bandwidth) / 2, 9 * float(noise.strength), self._detuning]
-        for one in self.spectra:
-            if one.on != "frequency":  # the same rule, since half of that variance is below Ω/2
-                densities.append(min(Spectrum(one.omega, one.psd).median, _RESOLVED))
-            if one.on == "pulse":
-                densities += [9 * one.variance, self._detuning]
+        added = [one.variance for one in self.spectra if one.on == "pulse"]
+        added += [] if noise is None else [float(noise.strength)]
+        if added:
+            densities += [9 * sum(added), self._detuning]
+        densities.append(Mixture(noise, None, tuple(self.spectra)).resolving_density)
         return max(densities)
 
     def _enough_steps(self, noise: PulseNoise | None, fewest: float, most: int) -> int:
         """How many equal steps keep the bias of the noise small."""
         count = max(1, math.ceil(fewest))
-        while (
-            count < most
-            and (excess := self._bias(noise, self._times[-1] / count) / _NOISE_BIAS) > 1
-        ):
+        while count < most:
+            excess = self._bias(noise, self._times[-1] / count) / _NOISE_BIAS
+            if excess <= 1:
+                break
             count = math.ceil(count * np.clip(excess ** (1 / 3), 1.05, 1.3))
         return min(count, most)
 
@@ -171,10 +163,8 @@ class Planner:
             tried = self._on(np.linspace(0, duration, count + 1))
             # The pulses may have some of what the noise leaves unused.
             unused = _NOISE_BIAS - self._bias(noise, duration / count)
-            if (
-                tried.error <= _PULSE_BIAS + min(unused, _PULSE_BIAS)
-                or count == limits.SPECTRAL_STEPS
-            ):
+            allowed = _PULSE_BIAS + min(unused, _PULSE_BIAS)
+            if tried.error <= allowed or count == limits.SPECTRAL_STEPS:
                 return tried
             fewest = 1.1 * count
 
@@ -199,6 +189,13 @@ class Planner:
         steps = _in_our_precision(Grid(edges).steps(*self._on_host), size - 1)
         error = abs(float(_noiseless(steps, experiment)) - self.nominal)
         return _Noiseless(edges, experiment, steps, error)
+
+
+def _turns(network: Network, errors: StaticErrors | None, spectra: Sequence[SpectralNoise]) -> bool:
+    """Whether the noise changes any phase."""
+    if errors is not None and (np.asarray(errors.phase).any() or np.asarray(errors.detuning).any()):
+        return True
+    return network.dephasing is not None or any(noise.on == "frequency" for noise in spectra)
 
 
 def _under_noise(

@@ -1,7 +1,5 @@
 """What can go wrong with the pulses."""
 
-from collections.abc import Sequence
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -83,18 +81,6 @@ class StaticErrors(eqx.Module):
         self.detuning = checks.as_array(checks.scaled("the detuning error", detuning, low=0))
         skew = checks.scaled("the timing skew", skew, low=0)
         self.skew = checks.as_array(skew) if checks.is_traced(skew) or np.any(skew) else None
-
-
-Noise = PulseNoise | StaticErrors | Sequence[PulseNoise | StaticErrors]
-
-
-def split_noise(noise: Noise) -> tuple[PulseNoise | None, StaticErrors | None]:
-    parts = list(noise) if isinstance(noise, list | tuple) else [noise]
-    moving = [part for part in parts if isinstance(part, PulseNoise)]
-    static = [part for part in parts if isinstance(part, StaticErrors)]
-    if not parts or len(moving[:1] + static[:1]) != len(parts):
-        raise InputError("noise must be a PulseNoise, a StaticErrors, or a pair with one of each")
-    return next(iter(moving), None), next(iter(static), None)
 
 
 def require_single(noise: PulseNoise | None) -> None:

@@ -111,8 +111,7 @@ def robustness(
 def _require_fitting(protocols: list[Protocol], noise: Mixture) -> None:
     if not protocols:
         raise InputError("the list of protocols is empty")
-    if not any(noise) and all(one.network.dephasing is None for one in protocols):
-        raise InputError("noise must be given, unless the network has dephasing")
+    noise.require_some(one.network for one in protocols)
     for protocol, (name, sigma) in itertools.product(
         protocols, vars(noise.errors).items() if noise.errors else ()
     ):

@@ -14,7 +14,9 @@ from ..dynamics.pieces import subdivide
 from ..model.network import Network
 from ..model.pulses import Pulses
 from ..noise.experiment import Experiment
-from ..noise.processes import PulseNoise, StaticErrors, split_noise
+from ..noise.mixture import Mixture
+from ..noise.paths import Spectra
+from ..noise.processes import PulseNoise, StaticErrors
 from ..noise.random import seed_words
 from ..noise.realisations import run
 from .ansatz import Start
@@ -26,7 +28,8 @@ from .request import Request
 class Ensemble(eqx.Module):
     noise: PulseNoise | None
     errors: StaticErrors | None
-    network: Network
+    spectra: Spectra | None
+    network: Network  # with its dephasing
     seed: UInt32[Array, "2"]
     samples: int = eqx.field(static=True)
     carrier_parts: int | None = eqx.field(static=True)  # samples of a carrier in each interval
@@ -34,21 +37,25 @@ class Ensemble(eqx.Module):
 
     @classmethod
     def of(cls, request: Request, objective: BestMeanFidelity, start: Start) -> "Ensemble":
-        (noise, errors), (ansatz, point, _) = split_noise(objective.noise), start
+        noise, (ansatz, point, _) = Mixture.of(objective.noise), start
+        noise.require_some([request.network])
         shapes = eqx.filter_eval_shape(
             ansatz.envelopes, point.shape, point.log_duration, request.targets[0]
         )
         intervals = len(shapes.times) - 1
         width, parts, substeps = point.duration / intervals, None, ansatz.substeps
-        if noise is not None:
-            substeps = max(substeps, math.ceil(width * float(noise.bandwidth) / 2))
+        substeps = max(substeps, math.ceil(width * noise.resolving_density))
         if np.any(ansatz.carriers):
             parts = math.ceil(width / sample_spacing(ansatz.carriers, width, goal=0.99))
             substeps, intervals = math.ceil(substeps / parts), intervals * parts
         size = objective.samples * intervals * substeps * request.modes**2
         limits.require("values to differentiate (samples × steps × N²)", size, limits.STEPS)
-        seed = seed_words(request.seed)
-        return cls(noise, errors, request.counted_network, seed, objective.samples, parts, substeps)
+        edges, spectra = np.linspace(0, point.duration, intervals * substeps + 1), None
+        if noise.spectra:
+            spectra = Spectra.on(noise.spectra, edges, len(edges) - 1, moving=True)
+        network = request.counted_network.replace(dephasing=request.network.dephasing)
+        seed, sizes = seed_words(request.seed), (objective.samples, parts, substeps)
+        return cls(noise.pulse, noise.errors, spectra, network, seed, *sizes)
 
     def on_carriers(self, envelopes: Pulses, carriers: np.ndarray) -> Pulses:
         """Noise meets the pulses as they are played, not their envelopes."""
@@ -63,5 +70,9 @@ class Ensemble(eqx.Module):
     @eqx.filter_jit
     def mean_fidelity(self, pulses: Pulses, target: Array) -> Float[Array, ""]:
         grid, noise = Grid(None, self.substeps), (self.noise, self.errors)
-        experiment = Experiment(pulses, target, self.network, grid, *noise, self.seed)
+        spectra = self.spectra and self.spectra.stretched_to(pulses.duration)
+        # Opposite paths cancel in first order, which a search would otherwise learn by heart.
+        experiment = Experiment(
+            pulses, target, self.network, grid, *noise, self.seed, spectra=spectra, paired=True
+        )
         return run(experiment, jnp.arange(self.samples), Wavefront()).mean()

@@ -9,7 +9,8 @@ from jaxtyping import Array
 from .. import checks
 from ..checks import plain
 from ..model.network import Network, mode_decay
-from ..noise.processes import Noise, require_single, split_noise
+from ..noise.mixture import Mixture, Noise
+from ..noise.processes import require_single
 
 
 class ShortestTime(eqx.Module):
@@ -37,24 +38,29 @@ class BestMeanFidelity(eqx.Module):
     `Report.validation`.
 
     Args:
-        noise: a `PulseNoise`, a `StaticErrors`, or a pair with one of each.
+        noise: as for `robustness`. The network's dephasing is always included.
         samples: realisations to train on.
         validation_samples: realisations to judge on.
     """
 
-    noise: Noise
+    noise: Noise = ()
     samples: int = eqx.field(static=True, default=64, kw_only=True, converter=plain)
     validation_samples: int = eqx.field(static=True, default=2000, kw_only=True, converter=plain)
 
     def __check_init__(self) -> None:
-        require_single(split_noise(self.noise)[0])
+        require_single(Mixture.of(self.noise).pulse)
         checks.whole("samples", self.samples, 1, 2**16)
         checks.whole("validation_samples", self.validation_samples, 2)
 
     def prefers_short(self, network: Network) -> bool:
-        noise, errors = split_noise(self.noise)
-        growing = (noise.strength if noise else 0), (errors.detuning if errors else 0)
-        return BestFidelity().prefers_short(network) or any(np.any(size) for size in growing)
+        pulse, errors, spectra = Mixture.of(self.noise)
+        sizes = [pulse.strength if pulse else 0, errors.detuning if errors else 0]
+        # A gain acts only while its pulse is on, and a shift of all frequencies costs nothing.
+        lasting = (
+            x for x in spectra if x.on != "gain" and (x.on, x.shared) != ("frequency", "all")
+        )
+        grows = any(map(np.any, sizes)) or any(x.variance for x in lasting)
+        return grows or network.dephasing is not None or BestFidelity().prefers_short(network)
 
 
 Objective = ShortestTime | BestFidelity | BestMeanFidelity

@@ -21,7 +21,7 @@ from .lagrangian import Lagrangian, log_odds
 from .request import Request
 
 _RESTARTS = 3
-_SECONDS_BETWEEN_CHECKPOINTS = 2
+_CHECKPOINT_PAUSE = 2, 10  # in seconds, and as a multiple of the time that the last one took
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,7 @@ class Search:
             fits = fixed is None or math.isclose(protocol.duration, fixed, rel_tol=1e-6)
             if fits and self._offer([protocol.pulses], protocol).meets_goal:
                 break
+        self._checkpoint()
 
     def descend_from(self, start: Start, descents_left: int = 1) -> None:
         """Rounds of descent, until they converge or have used their share of the steps."""
@@ -185,7 +186,8 @@ class Search:
             return
         save(self.result(interrupted="saved"))
         self._saved, ended = self.best, time.monotonic()
-        self._next_checkpoint = ended + max(_SECONDS_BETWEEN_CHECKPOINTS, 10 * (ended - began))
+        seconds, multiple = _CHECKPOINT_PAUSE
+        self._next_checkpoint = ended + max(seconds, multiple * (ended - began))
 
     def _shortfall(self, protocols: list[Protocol]) -> str:
         request, reports = self.request, [one.report for one in protocols if one.report]

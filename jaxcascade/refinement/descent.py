@@ -35,7 +35,7 @@ def descend(
 
     def step(index: Array, carry: Any) -> Any:
         point, state, lowest = carry
-        (loss, measures), gradient = jax.value_and_grad(lagrangian, has_aux=True)(point, penalties)
+        (loss, measures), gradient = _value_and_gradient(lagrangian, point, penalties)
         gradient = optax.tree.conj(gradient)
         updates, state = optimizer.update(
             gradient,
@@ -53,6 +53,19 @@ def descend(
     nothing = Round(point, Measures(penalties.allowed, penalties.limits), zero + jnp.inf, zero)
     # One more turn than steps, to look at the point where the last step ends.
     return jax.lax.fori_loop(0, steps + 1, step, (point, optimizer.init(point), nothing))[2]
+
+
+def _value_and_gradient(lagrangian: Lagrangian, point: Point, penalties: Penalties) -> Any:
+    """For a few parameters, forward mode runs faster and compiles in half the time."""
+    leaves = jax.tree.leaves(point)
+    if sum(leaf.size for leaf in leaves) > 5 or any(map(jnp.iscomplexobj, leaves)):
+        return jax.value_and_grad(lagrangian, has_aux=True)(point, penalties)
+
+    def twice(point: Point) -> tuple[Array, tuple[Array, Measures]]:
+        loss, measures = lagrangian(point, penalties)
+        return loss, (loss, measures)
+
+    return jax.jacfwd(twice, has_aux=True)(point)[::-1]
 
 
 def require_drivable(optimizer: optax.GradientTransformation, point: Point) -> None:

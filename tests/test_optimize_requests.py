@@ -115,17 +115,8 @@ def test_emitters_that_break_a_limit_cannot_be_kept(designed):
 
 def test_a_killed_search_leaves_its_best(tmp_path):
     out = tmp_path / "best.npz"
-    command = [
-        "optimize",
-        "haar:2:5",
-        "--fidelity",
-        "0.999999",
-        "--steps",
-        "100000000",
-        "-q",
-        "--out",
-    ]
-    with subprocess.Popen([sys.executable, "-m", "jaxcascade", *command, out]) as process:
+    line = "-m jaxcascade optimize haar:2:5 --fidelity 0.999999 --steps 100000000 --quiet"
+    with subprocess.Popen([sys.executable, *line.split(), "--out", out]) as process:
         try:
             while not out.exists() and process.poll() is None:
                 time.sleep(0.1)

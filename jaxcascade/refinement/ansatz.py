@@ -108,6 +108,10 @@ class Parametrisation(eqx.Module):
     def _starts(self, request: Request) -> list[Start]:
         """Where to descend from, the most promising first."""
 
+    def _longer_starts(self, request: Request) -> Iterator[Start]:
+        """To try in turn for as long as the goal is missed, if no fallback could meet it."""
+        return iter(())
+
     def _restart(self, request: Request, pulses: Pulses) -> Start | None:
         """A start at these pulses, on a grid that suits their duration."""
         return None

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,24 +15,23 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from .. import checks, limits
 from ..checks import plain
-from ..errors import InputError, Notice
+from ..errors import InputError
 from ..model.emitters import LogisticEmitters
 from ..model.fidelity import abs2
-from ..model.network import Network
 from ..model.protocol import Protocol, overdriven
 from ..model.pulses import Pulses, on_host
 from ..synthesis.block_emitters import buffer_frequency, in_frame
-from ..synthesis.block_recursion import recurse_on_blocks
 from ..synthesis.carriers import delivered_batch
-from ..synthesis.dark_state import Recursion, calibrated, default_floor, recurse
-from ..synthesis.design import design
+from ..synthesis.dark_state import Recursion, calibrated, default_floor
+from ..synthesis.design import design_a_start
+from ..synthesis.window import recurse_on, recursion_on_host
 from .ansatz import Ansatz, Effort, Parametrisation, Point, Start
 from .request import Request
 
 
 class _Family(Parametrisation):
     def _effort(self, request: Request) -> Effort:
-        return Effort(steps=320, round_steps=40, tolerance=2e-3)
+        return Effort(steps=300, round_steps=30, tolerance=2e-3)
 
     def _optimizer(self, point: Point, round_steps: int) -> optax.GradientTransformation:
         return _adam(round_steps)
@@ -45,14 +43,6 @@ def _adam(steps: int) -> optax.GradientTransformation:
     rate = optax.cosine_decay_schedule(0.06, steps, alpha=0.02)
     adam = optax.adam(rate, b1=0.7, b2=0.95)
     return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), adam)
-
-
-def plain_design(
-    target: np.ndarray, goal: float, network: Network, duration: float | None = None
-) -> Protocol:
-    """Nearly identical logistic emitters: close to the best of that family, yet off δ = 0."""
-    with warnings.catch_warnings(category=Notice, action="ignore"):  # it need not reach the goal
-        return design(target, goal, network=network, delta=0.25 / len(target), duration=duration)
 
 
 class Logistic(_Family):
@@ -69,7 +59,7 @@ class Logistic(_Family):
             raise InputError(
                 "before a mirror the paper's emitters leave N − 1 modes dark; use free-form pulses"
             )
-        start = request.start or plain_design(
+        start = request.start or design_a_start(
             request.targets[0], request.aim, request.network, request.duration
         )
         if start.report is None or not {"delta", "tau", "center"} <= start.report.parameters.keys():
@@ -193,13 +183,10 @@ class _DarkState(Ansatz):
         return self._recursion(shape, duration, target)[1].fidelities[-1]
 
     def _recursion(self, shape: PyTree, duration: Array, target: Array) -> tuple[Array, Recursion]:
-        (times, emitters), network = self._emitters(shape, duration), self.network
-        if network.is_plain:
-            return times, recurse(
-                times, emitters, target, network.max_coupling, self.floor, "explicit"
-            )
-        return times, recurse_on_blocks(times, emitters, target, network, self.floor)
+        times, emitters = self._emitters(shape, duration)
+        return times, recurse_on(times, emitters, target, self.network, self.floor)
 
+    @eqx.filter_jit
     def _emitters(self, shape: PyTree, duration: Array) -> tuple[Array, Complex[Array, "k modes"]]:
         times = duration * jnp.linspace(0, 1, self.intervals + 1)
         family, bounds = eqx.combine(shape, self.fixed), self.network.max_coupling
@@ -210,9 +197,13 @@ class _DarkState(Ansatz):
         return times, emitters * jax.lax.rsqrt(jnp.maximum(abs2(emitters) / bounds**2, 1))
 
     def deliver(self, shape: PyTree, duration: float, request: Request) -> list[Pulses]:
-        targets = checks.as_array(request.targets, complex)
-        envelopes = _envelopes(self, shape, checks.as_array(duration), targets)
         times = np.linspace(0, duration, self.intervals + 1)
+        emitters = np.asarray(self._emitters(shape, checks.as_array(duration))[1])
+        results = (
+            recursion_on_host(times, emitters, target, self.network, float(self.floor))
+            for target in request.targets
+        )
+        envelopes = [calibrated(result.couplings, result.caught[-1]) for result in results]
         light = buffer_frequency(request.network)
         turns = np.repeat([1, np.exp(1j * light * duration)], request.modes)
         network = in_frame(request.network, light)
@@ -228,10 +219,3 @@ class _DarkState(Ansatz):
             if not leaf.ndim and not jnp.iscomplexobj(leaf)
         }
         return {"parameters": scalars, "emitters": family}
-
-
-@eqx.filter_jit
-def _envelopes(
-    ansatz: _DarkState, shape: PyTree, duration: Array, targets: Complex[Array, "batch n n"]
-) -> Complex[Array, "batch samples nodes"]:
-    return jax.vmap(lambda target: ansatz.envelopes(shape, duration, target).couplings)(targets)

@@ -114,6 +114,11 @@ class Freeform(Parametrisation):
         random = np.random.default_rng(request.seed)
         return starts + [layout.random_start(random) for _ in range(tries)]
 
+    def _longer_starts(self, request: Request) -> Iterator[Start]:
+        layout, random = Layout(self, request), np.random.default_rng([request.seed, 1])
+        if not self.fixed_emitters and self.intervals is None:
+            yield from (layout.random_start(random, patience) for patience in (3, 3, 8, 8, 20))
+
     def _restart(self, request: Request, pulses: Pulses) -> Start | None:
         return None if self.fixed_emitters else Layout(self, request).start_at(pulses)
 

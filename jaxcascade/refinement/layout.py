@@ -12,9 +12,9 @@ from ..errors import InputError, notify
 from ..model.network import Network
 from ..model.pulses import Pulses, on_host, resample
 from ..synthesis.block_emitters import WEAKEST_PORT, buffer_frequency, in_frame
+from ..synthesis.design import design_a_start
 from .ansatz import Point, Start
 from .envelopes import Envelopes, Limits, Times, carrier_waves, off_carriers, on_carriers
-from .families import plain_design
 from .request import Request
 from .samples import AbsorberSamples, Samples
 
@@ -104,7 +104,7 @@ class Layout:
         slowdown = 1.0
         # Stretching keeps G_BA only if the buffers slow down too, so they are designed that fast.
         for _ in range(5):
-            designed = plain_design(request.targets[0], spare, self._ideal_nodes(slowdown))
+            designed = design_a_start(request.targets[0], spare, self._ideal_nodes(slowdown))
             times, envelopes = on_host(designed.pulses)
             stretch = slowdown if request.duration is None else request.duration / times[-1]
             pulses = self._stretched(times * stretch, envelopes / stretch**0.5)
@@ -114,13 +114,13 @@ class Layout:
             slowdown = 1.1 * needed
         return pulses
 
-    def random_start(self, random: np.random.Generator) -> Start:
+    def random_start(self, random: np.random.Generator, patience: int = 1) -> Start:
         """The optima look nothing like the paper's pulses, and random ones lead to them as well."""
         request = self._request
         # A high goal is reached from F = 0.99, so that is where the descent begins.
         easier = min(request.aim, 0.99) if request.shortest else None
-        duration = request.duration or 1.25 * self.likely_duration(easier)
-        ansatz = self._ansatz(request.duration or self.likely_duration())
+        duration = request.duration or 1.25 * patience * self.likely_duration(easier)
+        ansatz = self._ansatz(request.duration or patience * self.likely_duration(), patience)
         turns = random.normal(size=(2 + int(0.8 * request.modes), 2 * request.modes, 2)) @ [1, 1j]
         knots = np.linspace(0, duration, ansatz.units.shape[1])
         envelopes = resample(np.linspace(0, duration, len(turns)), turns / 2, knots)
@@ -213,8 +213,8 @@ class Layout:
         """The shape of the pulses sets the count. By the scaling law their duration does not."""
         wishes, request = self._wishes, self._request
         sharpness = np.clip((wishes.max_slew / self._amplitudes().min() ** 3) ** 0.25, 1, 3)
-        count = (22 + 2.2 * request.modes * (1 + wishes.real)) * (request.nines / 2) ** 1.15
-        count *= max(detail, sharpness if request.modes <= 10 else 1)
+        count = 22 + 2.2 * request.modes * (1 + wishes.real)
+        count *= max((request.nines / 2) ** 1.15, detail, sharpness if request.modes <= 10 else 1)
         beats = 2 * duration * np.abs(self._unbridged).max()
         return wishes.intervals or roomy(2 * max(count, min(beats, 2048))) // 2
 
@@ -223,7 +223,7 @@ class Layout:
         intervals = self._intervals(duration, detail if kept is None else 2)
         width = duration / intervals
         # A node that empties within one interval would outrun the integrator.
-        ceilings = np.minimum(self._bounds, max(1.5 / width, 48 / duration) ** 0.5)
+        ceilings = np.minimum(self._bounds, max(0.5 / width, 48 / duration) ** 0.5)
         peaks = np.minimum(ceilings, 2 * self._amplitudes())
         network = in_frame(request.counted_network, self._light).replace(detunings=self._unbridged)
         of_blocks = np.max(pace_of_blocks(peaks[None], network))

@@ -60,6 +60,10 @@ class Search:
             starts = starts[: max(1, self.controls.steps // usual)]
         for index, start in enumerate(starts):
             self.descend_from(start, len(starts) - index)
+        for start in self.pulses._longer_starts(self.request) if self._falls_short() else ():
+            self.descend_from(start)
+            if not self._falls_short():
+                break
         for _ in range(_RESTARTS):
             held = self.best
             if (again := self._restart()) is not None:
@@ -135,14 +139,21 @@ class Search:
 
     def _restart(self) -> Start | None:
         """From the best so far, if that is still the fallback, or has outgrown its grid."""
-        best, allowed = self.best, self.controls.steps
-        if best is None or not self.request.shortest or self._step > (allowed or math.inf) - 100:
+        best = self.best
+        if best is None or not best.meets_goal or not self._has_steps_left():
             return None
         if isinstance(best.origin, Start):
             stuck = not best.origin.ansatz.suits(best.duration)
         else:
             stuck = best.origin is not self.request.start
         return self.pulses._restart(self.request, best.pulses[0]) if stuck else None
+
+    def _falls_short(self) -> bool:
+        met = self.best is not None and self.best.meets_goal
+        return self.request.shortest and not met and self._has_steps_left()
+
+    def _has_steps_left(self) -> bool:
+        return self.controls.steps is None or self.controls.steps - self._step >= 100
 
     def _is_promising(self, duration: float) -> bool:
         best = self.best

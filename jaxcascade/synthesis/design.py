@@ -105,6 +105,19 @@ def design(
     return Protocol(pulses, target, network, report)
 
 
+def design_a_start(
+    target: np.ndarray, goal: float, network: Network, duration: float | None = None
+) -> Protocol:
+    """For `optimize`, and silent about a miss. δ lies near the best of the family, yet off 0."""
+    modes, network = len(target), network.for_modes(len(target))
+    seen = in_frame(network, buffer_frequency(network)).without_loss()
+    bar, floor = progress_bar(False, "design"), default_floor(goal)
+    problem = Problem(target, seen, np.zeros(modes), floor, "explicit", bar, repeats_bits=False)
+    family = logistic_family(0.25 / modes, None, None, duration, seen, goal)
+    pulses, report = _for_emitters(problem, family, network, goal, duration, True, False)
+    return Protocol(pulses, target, network, report)
+
+
 def _require_unset(**options: Any) -> None:
     if given := [name for name, value in options.items() if value is not None]:
         raise InputError(f"the packets decide the emitters and their times; leave out {given[0]}")

@@ -46,9 +46,40 @@ def _recurse(*arguments: Array, form: Form) -> tuple[Array, ...]:
     return tuple(recurse(*arguments, form=form))
 
 
+def recurse_on(
+    times: Array, emitters: Array, target: Array, network: Network, floor: Array
+) -> Recursion:
+    """The explicit recursion on any hardware."""
+    if network.is_plain:
+        return recurse(times, emitters, target, network.max_coupling, floor, "explicit")
+    return recurse_on_blocks(times, emitters, target, network, floor)
+
+
 @program()
-def _recurse_on_blocks(*arguments: Any) -> tuple[Array, ...]:
-    return tuple(recurse_on_blocks(*arguments))
+def _recurse_on(*arguments: Any) -> tuple[Array, ...]:
+    return tuple(recurse_on(*arguments))
+
+
+def shared_size(samples: int, network: Network) -> int:
+    """One size for most windows, where compiling several would cost more than the empty steps."""
+    return max(2048, roomy(samples)) if network.is_plain else very_roomy(samples)
+
+
+def recursion_on_host(
+    times: np.ndarray, emitters: np.ndarray, target: np.ndarray, network: Network, floor: float
+) -> Recursion:
+    arrays = _padded(times, emitters, target, shared_size(len(times), network))
+    return _cut(_recurse_on(*arrays, network, checks.as_array(floor)), len(times))
+
+
+def _padded(times: np.ndarray, emitters: np.ndarray, target: np.ndarray, size: int) -> list[Array]:
+    samples = (checks.as_array(part, complex) for part in (padded(emitters, size), target))
+    return [checks.as_array(padded(times, size)), *samples]
+
+
+def _cut(fields: tuple[Array, ...], samples: int) -> Recursion:
+    cut: list[Any] = [np.asarray(field)[:samples] for field in fields]
+    return Recursion(*cut)
 
 
 @dataclass(frozen=True)
@@ -61,6 +92,7 @@ class Problem:
     floor: float
     form: Form
     bar: tqdm
+    repeats_bits: bool = True  # of earlier releases, at the price of more programs to compile
 
     @property
     def bounds(self) -> Float[np.ndarray, "nodes"]:
@@ -70,22 +102,17 @@ class Problem:
         times = source.grid(start, end, spacing)
         limits.require("pulse values", len(times) * len(self.bounds), limits.PULSE_VALUES)
         elapsed = times - start
-        given = source.values(times)
+        size = len(times) if self.repeats_bits else shared_size(len(times), self.network)
+        given = source.values(padded(times, size))[: len(times)]
         emitters = given * np.exp(1j * self.emitter_offsets * elapsed[:, None])
-        size = (roomy if self.network.is_plain else very_roomy)(len(times))
-        arrays = (
-            checks.as_array(padded(elapsed, size)),
-            checks.as_array(padded(emitters, size), complex),
-            checks.as_array(self.target, complex),
-        )
-        floor = checks.as_array(self.floor)
-        if self.network.is_plain:
-            result = _recurse(*arrays, checks.as_array(self.bounds), floor, form=self.form)
+        if self.repeats_bits and self.network.is_plain:
+            arrays = _padded(elapsed, emitters, self.target, roomy(len(times)))
+            arrays += checks.as_array(self.bounds), checks.as_array(self.floor)
+            result = _cut(_recurse(*arrays, form=self.form), len(times))
         else:
-            result = _recurse_on_blocks(*arrays, self.network, floor)
+            result = recursion_on_host(elapsed, emitters, self.target, self.network, self.floor)
         self.bar.update()
-        fields: list[Any] = [np.asarray(field)[: len(times)] for field in result]
-        return Trial(times, given, Recursion(*fields))
+        return Trial(times, given, result)
 
     def shortest(self, source: Source, first: Trial, goal: float, spacing: float) -> Trial:
         """Move the start of `first`, which reaches `goal`, to where the window is shortest."""

@@ -39,7 +39,7 @@ class Recorded:
 
 def record(work: Callable[[], Any], gpu: Any) -> list[Recorded]:
     from jaxcascade import checks, parallel, placement, programs
-    from jaxcascade.refinement import search
+    from jaxcascade.refinement import descent, rounds
 
     stand_in, host = jax.devices()
     card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 60 * 10**9})
@@ -60,14 +60,14 @@ def record(work: Callable[[], Any], gpu: Any) -> list[Recorded]:
             note(self.traceable, arguments, settings)
         return run(self, *arguments, **settings)
 
-    def run_descent(*arguments: Any) -> Any:
-        note(descend, arguments, {}, int(arguments[-1]))
-        return descend(*arguments)
+    def run_round(self: Any) -> None:
+        note(rounds.one_round, self._arguments(), {}, self.round_steps + 1)
+        take_round(self)
 
-    run, descend = programs.Program.__call__, search.descend
+    run, take_round = programs.Program.__call__, descent.Descent.take_round
     with (
         mock.patch.object(programs.Program, "__call__", run_program),
-        mock.patch.object(search, "descend", run_descent),
+        mock.patch.object(descent.Descent, "take_round", run_round),
         mock.patch.multiple(placement, host=lambda: host, batch_devices=lambda: [stand_in]),
         mock.patch.multiple(
             parallel, on_cpus=lambda: False, chunk_size=partial(parallel.chunk_size, device=card)

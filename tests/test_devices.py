@@ -17,7 +17,7 @@ from jaxcascade.dynamics.batch import Tile
 from jaxcascade.kernels import library
 from jaxcascade.model import lookup
 from jaxcascade.noise import swept
-from jaxcascade.refinement import search
+from jaxcascade.refinement.descent import Descent
 
 
 @pytest.fixture
@@ -32,11 +32,13 @@ def places(monkeypatch):
             seen.setdefault(name, set()).update(names[device] for device in leaf.devices())
         return result
 
-    run, descend = programs.Program.__call__, search.descend
+    run, take_round = programs.Program.__call__, Descent.take_round
     monkeypatch.setattr(placement, "host", lambda: host)
     monkeypatch.setattr(placement, "batch_devices", lambda: [gpu])
     monkeypatch.setattr(programs, "_folder", None)
-    monkeypatch.setattr(search, "descend", lambda *a: watched("descend", descend(*a)))
+    monkeypatch.setattr(
+        Descent, "take_round", lambda d: (take_round(d), watched("descend", d.position.point))
+    )
     monkeypatch.setattr(
         programs.Program, "__call__", lambda self, *a, **k: watched(self.name, run(self, *a, **k))
     )

@@ -8,7 +8,7 @@ import reference
 import scipy.optimize
 
 import jaxcascade as jc
-from jaxcascade.refinement import search
+from jaxcascade.refinement.descent import Descent
 from jaxcascade.refinement.lbfgs import backtracking_lbfgs
 
 TARGET = jc.unitaries.haar(2, seed=3)
@@ -167,14 +167,14 @@ def test_a_missed_goal_says_how_far_it_got():
 
 
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch, tmp_path):
-    descend, calls = search.descend, iter(range(3))
+    take_round, calls = Descent.take_round, iter(range(3))
 
-    def interrupted(*arguments):
+    def interrupted(descent):
         if next(calls, None) is None:
             raise KeyboardInterrupt
-        return descend(*arguments)
+        take_round(descent)
 
-    monkeypatch.setattr(search, "descend", interrupted)
+    monkeypatch.setattr(Descent, "take_round", interrupted)
     with pytest.warns(jc.Notice, match="interrupted at step"):
         protocol = jc.optimize(TARGET)
     assert protocol.fidelity >= 0.99

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .ansatz import Start
-from .descent import Round
 from .lagrangian import Penalties, log_odds
 from .request import Request
+from .rounds import Round
 
 _SOFTEST, _STIFFENING = 5, 120
+_MOST_ROUNDS = 200  # to stiffen in, however many steps are allowed
 _EASY = 0.99  # a higher goal is approached from here
 
 
@@ -30,7 +31,7 @@ class Annealing:
         self.violation, self.converged = np.inf, False
         self._shortest, self._tolerance = request.shortest, tolerance
         self._progress = 1.0 if excess is None else 0.0 if start.is_random else 0.4
-        self._pace = (1 - self._progress) / (0.8 * rounds)
+        self._pace = (1 - self._progress) / (0.8 * min(rounds, _MOST_ROUNDS))
         self._goal = float(log_odds(request.aim))
         self._first_goal = max(self._goal, log_odds(_EASY)) if start.is_random else self._goal
         self._seen = np.zeros(batch)

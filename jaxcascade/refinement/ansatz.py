@@ -45,6 +45,11 @@ class Ansatz(eqx.Module):
     resonant: bool = eqx.field(static=True, kw_only=True)  # that network has no detunings
     substeps: int = eqx.field(static=True, kw_only=True)  # of the wavefront, between samples
 
+    @property
+    def fits_kernel(self) -> bool:
+        """Whether the compiled sweep and its adjoint can do nearly all of the work."""
+        return False
+
     @abc.abstractmethod
     def envelopes(self, shape: PyTree, duration: Array, target: Array) -> Pulses:
         """They may still break the limits a little."""

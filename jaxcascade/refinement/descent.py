@@ -1,89 +1,59 @@
-"""One round of descent, as one compiled loop."""
+"""A descent from one start, round by round."""
 
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float
 
-from ..errors import InputError
-from .ansatz import Point
-from .lagrangian import Lagrangian, Measures, Penalties
-
-
-class Round(NamedTuple):
-    """The point with the lowest loss, and how far the loss fell on the way there."""
-
-    point: Point
-    measures: Measures
-    loss: Float[Array, ""]
-    gain: Float[Array, ""]
+from .. import checks
+from .annealing import Annealing
+from .ansatz import Effort, Start
+from .ensemble import Ensemble
+from .lagrangian import Lagrangian
+from .request import Request
+from .rounds import compiled_round
 
 
-@eqx.filter_jit
-def descend(
-    lagrangian: Lagrangian,
-    optimizer: optax.GradientTransformation,
-    point: Point,
-    penalties: Penalties,
-    steps: ArrayLike,
-) -> Round:
-    """The optimiser starts afresh. If it runs into NaN, the lowest point before that stands."""
-    optimizer = optax.with_extra_args_support(optimizer)
+class Descent:
+    def __init__(
+        self,
+        request: Request,
+        start: Start,
+        optimizer: optax.GradientTransformation,
+        effort: Effort,
+        ensemble: Ensemble | None,
+    ) -> None:
+        fixed = None if request.duration is None else checks.as_array(request.duration)
+        targets = checks.as_array(request.targets, complex)
+        self._lagrangian = Lagrangian(start.ansatz, targets, fixed, ensemble, request.shortest)
+        self._round, self._optimizer = compiled_round(self._lagrangian), optimizer
+        self.position, self.round_steps = start, effort.round_steps
+        self.rounds = self._rounds_left = effort.steps // effort.round_steps
+        self.annealing = Annealing(request, start, self.rounds, effort.tolerance)
 
-    def step(index: Array, carry: Any) -> Any:
-        point, state, lowest = carry
-        (loss, measures), gradient = _value_and_gradient(lagrangian, point, penalties)
-        gradient = optax.tree.conj(gradient)
-        updates, state = optimizer.update(
-            gradient,
-            state,
-            point,
-            value=loss,
-            grad=gradient,
-            value_fn=lambda point: lagrangian(point, penalties)[0],
-        )
-        gain = jnp.where(index > 0, lowest.gain + lowest.loss - loss, 0)
-        lowest = optax.tree.where(loss < lowest.loss, Round(point, measures, loss, gain), lowest)
-        return optax.apply_updates(point, updates), state, lowest
+    @property
+    def is_over(self) -> bool:
+        return self.annealing.converged or not self._rounds_left
 
-    zero = jnp.zeros_like(point.log_duration)
-    nothing = Round(point, Measures(penalties.allowed, penalties.limits), zero + jnp.inf, zero)
-    # One more turn than steps, to look at the point where the last step ends.
-    return jax.lax.fori_loop(0, steps + 1, step, (point, optimizer.init(point), nothing))[2]
+    @property
+    def likely_duration(self) -> float:
+        """Of the present point, once it is made to keep the limits."""
+        return self.position.point.duration * (1 + self.annealing.violation)
 
+    def take_round(self) -> None:
+        done = self._round(*self._arguments())
+        self.position = self.position._replace(point=done.point)
+        self.annealing.advance(done)
+        self._rounds_left -= 1
 
-def _value_and_gradient(lagrangian: Lagrangian, point: Point, penalties: Penalties) -> Any:
-    """For a few parameters, forward mode runs faster and compiles in half the time."""
-    leaves = jax.tree.leaves(point)
-    if sum(leaf.size for leaf in leaves) > 5 or any(map(jnp.iscomplexobj, leaves)):
-        return jax.value_and_grad(lagrangian, has_aux=True)(point, penalties)
+    @contextlib.contextmanager
+    def compiling_meanwhile(self) -> Iterator[None]:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(self._round.lower(*self._arguments()).compile)
+            yield
 
-    def twice(point: Point) -> tuple[Array, tuple[Array, Measures]]:
-        loss, measures = lagrangian(point, penalties)
-        return loss, (loss, measures)
-
-    return jax.jacfwd(twice, has_aux=True)(point)[::-1]
-
-
-def require_drivable(optimizer: optax.GradientTransformation, point: Point) -> None:
-    """Trace a descent on a trivial loss, where any failure can only be the optimiser's."""
-
-    def bowl(point: Point, penalties: Penalties) -> tuple[Array, Measures]:
-        return point.log_duration**2, Measures(penalties.allowed, None)
-
-    def trial(point: Point) -> Round:
-        penalties = Penalties(None, 1.0, jnp.zeros(1), 1.0, jnp.zeros(1))
-        return descend(bowl, optimizer, point, penalties, 1)  # type: ignore[arg-type]
-
-    try:
-        jax.eval_shape(trial, point)
-    except Exception as error:  # optax raises whatever its code happens to run into
-        cause = str(error).partition("\n")[0][:200]
-        raise InputError(
-            "optimize cannot drive this optimizer: it must take plain parameters, scalars among "
-            "them, and need no more than their gradient, `value`, `grad` and `value_fn`, as "
-            f"optax.adam and optax.lbfgs do. It raised {type(error).__name__}: {cause}"
-        ) from error
+    def _arguments(self) -> tuple:
+        point, penalties = self.position.point, self.annealing.penalties()
+        return self._lagrangian, self._optimizer, point, penalties, np.asarray(self.round_steps)

@@ -23,6 +23,10 @@ class Samples(Ansatz):
     planned_duration: Float[np.ndarray, ""]
     turning: Float[Array, "free"] | None  # cancels the phase that B gathers, so T can move freely
 
+    @property
+    def fits_kernel(self) -> bool:
+        return self.network.is_plain
+
     def envelopes(self, shape: Array, duration: Array, target: Array) -> Pulses:
         knots = duration * np.linspace(0, 1, shape.shape[1]).astype(shape.dtype)
         return Pulses(knots, self._free(shape, duration))

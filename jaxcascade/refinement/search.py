@@ -9,16 +9,15 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
-from .. import checks
 from ..model.protocol import Protocol
 from ..model.pulses import Pulses
-from .annealing import Annealing
 from .ansatz import Effort, Parametrisation, Point, Start
 from .candidates import Candidate, amended
-from .descent import descend, require_drivable
+from .descent import Descent
 from .ensemble import Ensemble
-from .lagrangian import Lagrangian, log_odds
+from .lagrangian import log_odds
 from .request import Request
+from .rounds import require_drivable
 
 _RESTARTS = 3
 _CHECKPOINT_PAUSE = 2, 10  # in seconds, and as a multiple of the time that the last one took
@@ -51,13 +50,13 @@ class Search:
         return self.best is not None
 
     def run(self) -> None:
-        starts = self.pulses._starts(self.request)
-        if self.controls.optimizer is not None:
-            require_drivable(self.controls.optimizer, starts[0].point)
-        self.hold_fallback()
-        usual = self.pulses._effort(self.request).steps
-        if self.controls.steps is not None:
-            starts = starts[: max(1, self.controls.steps // usual)]
+        starts, controls = self.pulses._starts(self.request), self.controls
+        if controls.optimizer is not None:
+            require_drivable(controls.optimizer, starts[0].point)
+        if controls.steps is not None:
+            starts = starts[: max(1, controls.steps // self.pulses._effort(self.request).steps)]
+        with self._descent(starts[0], len(starts)).compiling_meanwhile():
+            self.hold_fallback()
         for index, start in enumerate(starts):
             self.descend_from(start, len(starts) - index)
         for start in self.pulses._longer_starts(self.request) if self._falls_short() else ():
@@ -81,38 +80,27 @@ class Search:
 
     def descend_from(self, start: Start, descents_left: int = 1) -> None:
         """Rounds of descent, until they converge or have used their share of the steps."""
-        request, bar, effort = self.request, self.controls.bar, self._effort(descents_left)
-        fixed = None if request.duration is None else checks.as_array(request.duration)
-        targets = checks.as_array(request.targets, complex)
-        lagrangian = Lagrangian(start.ansatz, targets, fixed, self.ensemble, request.shortest)
-        optimizer = self.controls.optimizer or self.pulses._optimizer(
-            start.point, effort.round_steps
-        )
-        rounds = effort.steps // effort.round_steps
-        annealing = Annealing(request, start, rounds, effort.tolerance)
-        bar.total = bar.n + descents_left * effort.steps
+        descent, bar = self._descent(start, descents_left), self.controls.bar
+        annealing, wait = descent.annealing, 0
+        bar.total = bar.n + descents_left * descent.rounds * descent.round_steps
         if not start.is_random or self.best is None:
             self._visit(start)
-
-        next_visit, steps = 0, np.asarray(effort.round_steps)
-        for index in range(rounds):
-            done = descend(lagrangian, optimizer, start.point, annealing.penalties(), steps)
-            start, was_stiff = start._replace(point=done.point), annealing.is_stiff
-            annealing.advance(done)
-            self._step += effort.round_steps
-            bar.update(effort.round_steps)
-            if annealing.converged or index == rounds - 1:
+        while True:
+            was_stiff, wait = annealing.is_stiff, wait - 1
+            descent.take_round()
+            self._step += descent.round_steps
+            bar.update(descent.round_steps)
+            if descent.is_over:
                 break
-            due = index >= next_visit or annealing.is_stiff > was_stiff
-            likely = start.point.duration * (1 + annealing.violation)  # once it keeps the limits
-            if due and annealing.aims_at_goal and self._is_promising(likely):
-                candidate = self._visit(start)
+            due = wait < 0 or annealing.is_stiff > was_stiff
+            if due and annealing.aims_at_goal and self._is_promising(descent.likely_duration):
+                candidate = self._visit(descent.position)
                 annealing.calibrate(candidate.fidelities)
                 # A replay of many samples costs as much as many rounds.
-                next_visit = index + 1 + rounds // 10 + len(candidate.pulses[0].times) // 1000
+                wait = min(descent.rounds // 10, 4) + len(candidate.pulses[0].times) // 1000
             self._checkpoint()
         self._binding_limit = start.ansatz.binding_limit(annealing.limit_multipliers)
-        self._land(start, max(annealing.goal_multipliers.sum(), 0.05))
+        self._land(descent.position, max(annealing.goal_multipliers.sum(), 0.05))
 
     def result(self, interrupted: str = "") -> list[Protocol]:
         assert self.best is not None
@@ -127,15 +115,17 @@ class Search:
         details = {"history": history, "validation": self.validation, "shortfall": shortfall}
         return [amended(protocol, **details) for protocol in protocols]
 
-    def _effort(self, descents_left: int) -> Effort:
-        usual, allowed = self.pulses._effort(self.request), self.controls.steps
-        steps = usual.steps if allowed is None else (allowed - self._step) // descents_left
-        rounds = usual.steps // usual.round_steps
-        if self.controls.optimizer is not None:
+    def _descent(self, start: Start, descents_left: int) -> Descent:
+        usual, controls = self.pulses._effort(self.request), self.controls
+        steps = usual.steps
+        if controls.steps is not None:
+            steps = (controls.steps - self._step) // descents_left
+        rounds = max(min(usual.steps // usual.round_steps, max(4, steps // 30)), steps // 1000)
+        if controls.optimizer is not None:
             rounds = min(rounds, 8)  # it may need long to get going
-        elif steps < usual.steps:
-            rounds = min(rounds, max(4, steps // 50))
-        return Effort(steps, max(1, steps // rounds), usual.tolerance)
+        effort = Effort(steps, max(1, steps // rounds), usual.tolerance)
+        optimizer = controls.optimizer or self.pulses._optimizer(start.point, effort.round_steps)
+        return Descent(self.request, start, optimizer, effort, self.ensemble)
 
     def _restart(self) -> Start | None:
         """From the best so far, if that is still the fallback, or has outgrown its grid."""

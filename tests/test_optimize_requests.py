@@ -89,8 +89,8 @@ def test_a_low_goal_is_not_overshot():
 
 
 def test_the_search_stops_once_it_has_converged(resonant):
-    protocol = jc.optimize(resonant, steps=10**6)
-    assert protocol.report.history["step"][-1] < 10**5
+    protocol = jc.optimize(resonant, steps=50_000)
+    assert protocol.report.history["step"][-1] < 25_000
     assert protocol.duration <= resonant.duration
 
 

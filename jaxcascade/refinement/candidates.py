@@ -38,7 +38,9 @@ class Candidate:
         if len(batch) > 1:
             return cls(request, batch, np.array(replay_many(batch, targets, network))[:, 0], origin)
         run = simulate(batch[0], targets[0], network=network)
-        fidelities = np.array([float(run.fidelity)])
+        # The final phase and its replay will round differently, which matters in float32.
+        doubt = 2 * np.finfo(batch[0].times.dtype).eps * len(batch[0].times) ** 0.5
+        fidelities = np.array([float(run.fidelity) - doubt * isinstance(origin, Start)])
         return cls(request, batch, fidelities, origin, np.asarray(run.transfer))
 
     @property

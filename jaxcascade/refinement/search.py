@@ -36,7 +36,7 @@ class Controls:
 class Search:
     def __init__(self, request: Request, pulses: Parametrisation, controls: Controls) -> None:
         self.request, self.pulses, self.controls = request, pulses, controls
-        self.best: Candidate | None = None
+        self._held: list[Candidate] = []  # each better than the one before
         self.ensemble: Ensemble | None = None
         self.validation: dict[str, float] = {}
         self._step = 0
@@ -44,6 +44,10 @@ class Search:
         self._binding_limit = ""
         self._saved: Candidate | None = None
         self._next_checkpoint = 0.0
+
+    @property
+    def best(self) -> Candidate | None:
+        return self._held[-1] if self._held else None
 
     @property
     def has_result(self) -> bool:
@@ -103,9 +107,10 @@ class Search:
         self._land(descent.position, max(annealing.goal_multipliers.sum(), 0.05))
 
     def result(self, interrupted: str = "") -> list[Protocol]:
-        assert self.best is not None
-        protocols = self.best.protocols()
-        shortfall = self._shortfall(protocols)
+        for candidate in [one for one in self._held[::-1] if one.meets_goal] or self._held[-1:]:
+            protocols = candidate.protocols()
+            if not (shortfall := self._shortfall(protocols)):  # its last replay may just miss
+                break
         if interrupted:
             shortfall = f"{interrupted} at step {self._step}; " + (
                 shortfall or "this is the best so far"
@@ -177,7 +182,7 @@ class Search:
         duration, fidelity = candidate.duration, float(candidate.fidelities.min())
         self._history.append((self._step, duration, fidelity))
         if self.best is None or candidate.merit > self.best.merit:
-            self.best = candidate
+            self._held = [*self._held[-2:], candidate]
             self.controls.bar.set_postfix_str(f"T = {duration:.4g}, F = {fidelity:.6f}", False)
         return candidate
 

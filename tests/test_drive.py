@@ -59,8 +59,8 @@ def test_a_square_pulse_becomes_a_tone_at_the_inverse_of_the_curve():
 
 
 def test_an_uncorrected_shift_is_a_detuning():
-    device = jc.Device(linewidth_mhz=UNIT, stark_mhz=[0, 3 * UNIT], sample_rate_gsps=1)
-    played = jc.Waveforms(np.ones((2, 2), complex), device, 2.0).played()
+    device = jc.Device(linewidth_mhz=UNIT, stark_mhz=[0, 3 * UNIT], sample_rate_gsps=10)
+    played = jc.Waveforms(np.ones((20, 2), complex), device, 2.0).played()
     exact = -np.exp(-1) * (1 - np.exp(-6j)) / 3j
     assert jc.simulate(played).transfer[0, 0] == pytest.approx(exact, abs=5e-6)
 

@@ -111,6 +111,7 @@ def test_a_tone_is_a_flat_envelope_on_its_carrier():
         (lambda: square(device("hdawg", max_samples=100), 97), "97 samples, or 112 with padding"),
         (lambda: square(device(), 9, undo_lowpass=True), "give its cutoff"),
         (lambda: square(device(), 9, carrier_mhz=501), "past half the sample rate, 500 MHz"),
+        (lambda: square(device(stark_mhz=-600), 9), "Stark shift of 600 MHz is past half"),
         (lambda: square(device(), 9, carrier_mhz=[1, 2, 3]), "one value or 2"),
         (lambda: jc.Waveforms(np.ones((33, 2)), device("opx"), 33).for_instrument(), "pad to 36"),
         (lambda: jc.Waveforms(np.full((4, 2), 2), device(), 4).for_instrument(), "reach 2 of"),

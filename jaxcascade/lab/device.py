@@ -244,6 +244,14 @@ def reach_of(device: Device, modes: int) -> Float[np.ndarray, "nodes"]:
     return np.array([curve[-1][1] if curve else 1.0 for curve in curves_of(device, modes)])
 
 
+def require_below_nyquist(what: str, mhz: Float[np.ndarray, "nodes"], device: Device) -> None:
+    if (highest := np.abs(mhz).max()) > (limit := 500 * device.sample_rate_gsps):
+        raise InputError(
+            f"{what} of {highest:g} MHz is past half the sample rate, {limit:g} MHz, "
+            "so no samples can follow it"
+        )
+
+
 def playing(device: Device, exported_for: Device) -> Device:
     """The device, with the other one's sample rate and mixer where it names none of its own."""
     unsaid: dict[str, Any] = {"mixer_sign": device.mixer_sign or exported_for.mixer_sign}

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from . import curves
-from .device import Device, curves_of
+from .device import Device, curves_of, require_below_nyquist
 from .line import Line
 
 _PASSES = 4  # at full scale the chirp and the undone filter depend on each other, though weakly
@@ -64,4 +64,6 @@ def stark_rates(device: Device, modes: int) -> Float[np.ndarray, "nodes"]:
     """The shifts at full drive, in radians per ns."""
     if device.stark_mhz is None:
         return np.zeros(2 * modes)
-    return 2e-3 * np.pi * device.per_node("stark_mhz", modes)
+    shifts = device.per_node("stark_mhz", modes)
+    require_below_nyquist("a Stark shift", shifts, device)
+    return 2e-3 * np.pi * shifts

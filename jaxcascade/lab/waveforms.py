@@ -15,11 +15,12 @@ from ..model.network import node_names, per_node
 from ..model.protocol import Protocol
 from ..model.pulses import Pulses
 from . import drive, vendors
-from .device import Device, reach_of, rules_of
+from .device import Device, reach_of, require_below_nyquist, rules_of
 from .line import Line
 
 _SETTLING = 10  # time constants, after which the filter's output counts as settled
 _TURN = 0.005  # radians of a shifted node's phase that pass for straight: 2e-6 of its coupling
+_PIECES = 64  # of one sample; at the fastest turn that is 2e-4, and holding has cost far more
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -146,7 +147,7 @@ class Waveforms:
             curved = min(period, _SETTLING * constant)
             within = np.linspace(0, curved, math.ceil(8 * curved / constant) + 1)
         turn = np.abs(drive.stark_rates(self.device, self.modes)).max() * period
-        pieces = max(math.ceil(turn / _TURN), 1)
+        pieces = np.clip(math.ceil(turn / _TURN), 1, _PIECES)
         size = span / period * (len(offsets) * len(within) + pieces - 1) * len(arrivals)
         limits.require("values to replay", size, limits.PULSE_VALUES)
         starts = period * np.arange(-1, span / period)[:, None]
@@ -174,11 +175,7 @@ def as_carriers(value: ArrayLike | None, device: Device, modes: int) -> tuple[fl
     if value is None:
         return None
     carriers = per_node("carrier_mhz", checks.finite("carrier_mhz", value), modes)
-    if (highest := np.abs(carriers).max()) > 500 * device.sample_rate_gsps:
-        raise InputError(
-            f"a carrier of {highest:g} MHz is past half the sample rate, "
-            f"{500 * device.sample_rate_gsps:g} MHz"
-        )
+    require_below_nyquist("a carrier", carriers, device)
     return tuple(carriers.tolist())
 
 

@@ -135,7 +135,7 @@ def test_on_a_lossy_detuned_network_the_duration_finds_its_optimum(tmp_path):
 
 def test_a_robust_result_wins_on_fresh_realisations():
     noise = jc.PulseNoise(1e-4, 1.0), jc.StaticErrors(gain=0.15, detuning=0.05)
-    objective = jc.BestMeanFidelity(noise, samples=48)
+    objective = jc.BestMeanFidelity(noise, samples=128)
     protocol = jc.optimize(
         TARGET, duration=10, objective=objective, pulses=jc.Freeform(intervals=28), steps=400
     )

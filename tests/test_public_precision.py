@@ -221,7 +221,6 @@ NOT_COMPARED = {
     "COLOURS": "no numbers",
     "FIGURES": "no numbers",
     "use_all_cores": "no numbers",
-    "begin": "a step of optimize",
     "bounded": "a step of optimize",
     "paper": "minutes of calls to the functions that are compared here",
     "reproduce": "minutes of calls to the functions that are compared here",

@@ -16,7 +16,7 @@ from ..noise.processes import require_single
 class ShortestTime(eqx.Module):
     """The shortest duration that holds a fidelity, on the network without its losses."""
 
-    def prefers_short(self, network: Network) -> bool:
+    def _prefers_short(self, network: Network) -> bool:
         """Whether anything keeps a free duration from growing for ever."""
         return True
 
@@ -27,7 +27,7 @@ class BestFidelity(eqx.Module):
     Without a `duration`, the duration finds its own optimum, for which the modes must decay.
     """
 
-    def prefers_short(self, network: Network) -> bool:
+    def _prefers_short(self, network: Network) -> bool:
         return bool(np.asarray(mode_decay(network)).any())
 
 
@@ -52,7 +52,7 @@ class BestMeanFidelity(eqx.Module):
         checks.whole("samples", self.samples, 1, 2**16)
         checks.whole("validation_samples", self.validation_samples, 2)
 
-    def prefers_short(self, network: Network) -> bool:
+    def _prefers_short(self, network: Network) -> bool:
         pulse, errors, spectra = Mixture.of(self.noise)
         sizes = [pulse.strength if pulse else 0, errors.detuning if errors else 0]
         # A gain acts only while its pulse is on, and a shift of all frequencies costs nothing.
@@ -60,7 +60,7 @@ class BestMeanFidelity(eqx.Module):
             x for x in spectra if x.on != "gain" and (x.on, x.shared) != ("frequency", "all")
         )
         grows = any(map(np.any, sizes)) or any(x.variance for x in lasting)
-        return grows or network.dephasing is not None or BestFidelity().prefers_short(network)
+        return grows or network.dephasing is not None or BestFidelity()._prefers_short(network)
 
 
 Objective = ShortestTime | BestFidelity | BestMeanFidelity

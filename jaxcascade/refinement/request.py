@@ -59,7 +59,7 @@ class Request:
             raise InputError("the shortest time cannot be sought at a fixed duration")
         if isinstance(self.objective, BestMeanFidelity) and len(self.targets) > 1:
             raise InputError("the best mean fidelity takes one target at a time")
-        if self.duration is None and not self.objective.prefers_short(self.network):
+        if self.duration is None and not self.objective._prefers_short(self.network):
             raise InputError(
                 "nothing here gets worse with time, so longer is always better: give a duration"
             )

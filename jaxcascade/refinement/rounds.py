@@ -69,7 +69,7 @@ def compiled_round(lagrangian: Lagrangian) -> Any:
 
 @functools.cache
 def _jitted(options: tuple) -> Any:
-    return eqx.filter_jit(one_round, compiler_options=known_to_xla(options))
+    return eqx.filter_jit(one_round, compiler_options=known_to_xla(options))  # type: ignore[call-overload]
 
 
 def _value_and_gradient(lagrangian: Lagrangian, point: Point, penalties: Penalties) -> Any:

@@ -125,9 +125,11 @@ class Search:
         steps = usual.steps
         if controls.steps is not None:
             steps = (controls.steps - self._step) // descents_left
-        rounds = max(min(usual.steps // usual.round_steps, max(4, steps // 30)), steps // 1000)
+        # Rounds must be long enough to get going, and short enough to be interrupted.
+        rounds = max(4, steps // 1000, min(steps // max(usual.round_steps // 2, 30), 200))
+        rounds = usual.steps // usual.round_steps if controls.steps is None else rounds
         if controls.optimizer is not None:
-            rounds = min(rounds, 8)  # it may need long to get going
+            rounds = min(rounds, 8)  # it may need far longer
         effort = Effort(steps, max(1, steps // rounds), usual.tolerance)
         optimizer = controls.optimizer or self.pulses._optimizer(start.point, effort.round_steps)
         return Descent(self.request, start, optimizer, effort, self.ensemble)

@@ -29,7 +29,7 @@ notebooks: $(VENV)/has-notebooks
 
 benchmarks: $(VENV)/has-benchmarks
 	for name in monte_carlo.py 'monte_carlo.py --float32' against_release.py everyday.py \
-		scaling.py protocol_time.py; do $(BIN)/python benchmarks/$$name || exit; done
+		lab_noise.py scaling.py protocol_time.py; do $(BIN)/python benchmarks/$$name || exit; done
 
 # XLA's compiler for CUDA, without its run-time libraries. JAX could not start that way, so it stays
 # in a folder of its own.

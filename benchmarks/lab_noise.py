@@ -1,7 +1,7 @@
 """What spectra and dephasing cost beside the paper's noise, and the time of `sensitivity`.
 
 Studies run the paper's pulses for a random unitary at N = 4, each on its default grid. The kinds
-take turns on one core, and each counts its best turn. Planning is counted, and compilation is not.
+take short turns on one core, and a ratio is the median over the turns. Planning is timed apart.
 """
 
 import argparse
@@ -10,10 +10,24 @@ from functools import partial
 
 import harness
 import jax
+import numpy as np
 
 import jaxcascade as jc
+from jaxcascade.noise.mixture import Mixture, Noise
+from jaxcascade.noise.plan import Plan, Planner
+from jaxcascade.noise.sampling import Quota, sample
 
-SAMPLES, ROUNDS = 100_000, 4
+SAMPLES, ROUNDS = 8192, 15
+
+
+def planned(protocol: jc.Protocol, noise: Noise) -> Plan:
+    pulse, errors, spectra = Mixture.of(noise)
+    return Planner(protocol, errors, jc.Wavefront(), spectra).plan(pulse, 0, False)
+
+
+def seconds_a_run(plan: Plan) -> float:
+    runs = sample(plan, jc.Wavefront(), np.empty((0, 1)), Quota(SAMPLES))
+    return harness.timed(lambda: list(runs))[0] / SAMPLES
 
 
 def compare_studies() -> None:
@@ -32,16 +46,17 @@ def compare_studies() -> None:
         "the table and dephasing": (table, dephasing),
         "the table, gain, 1/f and dephasing": ([table, gain, pink], dephasing),
     }
-    studies = {
-        name: partial(jc.robustness, gate, noise, SAMPLES, network=network)
-        for name, (noise, network) in kinds.items()
-    }
-    steps = {name: study().steps for name, study in studies.items()}
-    turns = [[harness.timed(study)[0] for study in studies.values()] for _ in range(ROUNDS)]
-    best = [min(times) for times in zip(*turns, strict=True)]
-    harness.heading("N = 4", "steps", "µs a run", "times the paper's noise")
-    for name, seconds in zip(kinds, best, strict=True):
-        harness.row([name, steps[name], seconds / SAMPLES * 1e6, seconds / best[0]])
+    planners = [
+        partial(planned, jc.Protocol(gate.pulses, gate.target, network), noise)
+        for noise, network in kinds.values()
+    ]
+    plans = [planner() for planner in planners]
+    turns = np.array([[*map(seconds_a_run, plans)] for _ in range(1 + ROUNDS)])[1:]  # one compiles
+    ratios = np.median(turns / turns[:, :1], axis=0).tolist()
+    harness.heading("N = 4", "steps", "planning, ms", "best µs a run", "times the paper's noise")
+    for k, name in enumerate(kinds):
+        planning = harness.best_time(lambda k=k: planners[k]().steps, 2)
+        harness.row([name, plans[k].steps, planning * 1e3, turns[:, k].min() * 1e6, ratios[k]])
 
 
 def time_sensitivity(files: list[str]) -> None:

@@ -1,5 +1,6 @@
 """Noise with any spectrum."""
 
+import itertools
 import math
 
 import jax
@@ -8,6 +9,8 @@ import pytest
 import reference
 import scipy.signal
 import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import CubicSpline, make_interp_spline
 from test_blocks import on_blocks
@@ -63,6 +66,19 @@ def test_paths_have_the_covariance_of_their_spectrum(name):
         exact = sum(quad(spectrum, *row, weight="cos", wvar=times[i] - times[j])[0] for row in rows)
         assert found[i, j] == pytest.approx(exact / np.pi, abs=2e-4 * spectrum.variance)
     np.testing.assert_allclose(np.diag(found), spectrum.variance, 2e-7)
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 2**32), lag=st.floats(0, 100))
+def test_the_integrals_of_any_table(seed, lag):
+    random = np.random.default_rng(seed)
+    omega = np.cumsum(10 ** random.uniform(-6, 1, 6))
+    spectrum, cut = Spectrum(omega, random.exponential(size=6)), random.uniform(0, omega[-1])
+    rows = list(itertools.pairwise(omega))
+    correlation = sum(quad(spectrum, *row, weight="cos", wvar=lag)[0] for row in rows) / np.pi
+    below = sum(quad(spectrum, *np.minimum(row, cut))[0] for row in rows) / np.pi
+    found = spectrum.correlation(np.array([lag]))[0], spectrum.variance_below(cut)
+    assert found == pytest.approx((correlation, below), abs=1e-8 * spectrum.variance)
 
 
 def test_phases_have_the_variances_of_white_noise_and_of_one_over_f():

@@ -38,7 +38,8 @@ class Band(NamedTuple):
         peaks = table.max(axis=1)
         node = np.isclose(peaks, peaks.max(), 1e-4, 0).argmax()  # rounding must not break a tie
         peak, centre = peaks[node], omega[table[node].argmax()]
-        weak = omega[table[node] < (peak + table[node].min()) / 2]
+        floor = np.clip(0, table[node].min(), peak)
+        weak = omega[table[node] < (peak + floor) / 2]
         below, above = weak[weak < centre].max(initial=-1), weak[weak > centre].min(initial=np.inf)
         inside = omega[(below < omega) & (omega < above)]
         return cls(int(node), peak, centre, inside.min(), inside.max())

@@ -1,5 +1,6 @@
 """Buffers and the mirror, against exact values, the dense model in SciPy, and QuTiP."""
 
+import re
 from pathlib import Path
 
 import jax
@@ -182,6 +183,18 @@ def test_gradients_by_the_hardware_match_differences_of_the_dense_model():
             reference.replay(jc.Protocol(protocol.pulses, protocol.target, one))[1] for one in moved
         )
         assert getattr(slopes, name) @ way == pytest.approx((above - below) / 2e-4, rel=1e-4)
+
+
+def test_blocks_lower_for_a_gpu_without_scatters_or_calls_to_the_host():
+    protocol = on_blocks("both")
+
+    def reached(pulses, buffer, mirror):
+        network = protocol.network.replace(buffer=buffer, mirror=mirror)
+        return jc.transfer_matrix(pulses, network).real.sum()
+
+    traced = jax.jit(jax.grad(reached, (0, 1, 2))).trace(protocol.pulses, np.ones(4), np.ones(2))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.findall("scatter|callback|custom_call|dot_general", text)
 
 
 def test_noisy_runs_match_the_dense_model():

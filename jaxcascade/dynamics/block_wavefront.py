@@ -1,6 +1,7 @@
 """The wavefront for a chain of any blocks: each runs one step behind the block before it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from .batch import Disturbance
 from .block_step import Stepped, block_step
 from .planar import Planar
 from .wavefront import Steps, bin_weight, skew, stages, unskew
+
+_CACHED_ENTRIES = 2**14
 
 
 class Blocks(NamedTuple):
@@ -78,16 +81,13 @@ def passage(
 ) -> Passage:
     """Send `field` through a stretch, and `watch` its modes after each step.
 
-    The matrices of all steps are made at once, so that the loop has only to apply them.
+    The matrices of all steps are made first, so that the loop has only to apply them.
     """
     size, blocks, columns = start.shape
-    unit = jnp.eye(size + 2, dtype=complex)[:, None, :, None]
-    early, late = (
-        stretch.at(couplings[:, :, k, None], damping[:, :, None], weights) for k in range(2)
+    changes = _in_batches(
+        partial(_changes, stretch, size), (couplings, damping, weights), blocks * (size + 2) ** 2
     )
-    # Less the identity, so that the zeros of `skew` are steps that change nothing.
-    changes = jnp.concatenate(block_step(early, late, unit[:size], unit[size:])) - unit
-    changes = skew(changes.transpose(3, 1, 0, 2)).transpose(0, 2, 3, 1)[..., None]
+    changes = skew(changes).transpose(0, 2, 3, 1)[..., None]
 
     def turn(state: Array, row: tuple[Array, Array]) -> tuple[Array, Any]:
         change, entering = row
@@ -100,6 +100,35 @@ def passage(
     entering = jnp.pad(field, [(0, blocks - 1), (0, 0), (0, 0)])
     last, (leaving, seen) = jax.lax.scan(turn, first, (changes, entering))
     return Passage(last[:size], leaving[blocks - 1 :], watch and unskew(seen))
+
+
+def _changes(
+    stretch: Stretch, size: int, couplings: Array, damping: Array, weights: Array
+) -> Complex[Array, "steps blocks size+2 size+2"]:
+    """The matrices of the steps less the identity, so that the zeros of `skew` change nothing."""
+    unit = jnp.eye(size + 2, dtype=complex)[:, None, :, None]
+    early, late = (
+        stretch.at(couplings[:, :, k, None], damping[:, :, None], weights) for k in range(2)
+    )
+    changes = jnp.concatenate(block_step(early, late, unit[:size], unit[size:])) - unit
+    return changes.transpose(3, 1, 0, 2)
+
+
+def _in_batches(
+    function: Callable[..., Array], tables: tuple[Shaped[Array, "... steps"], ...], entries: int
+) -> Shaped[Array, "steps ..."]:
+    """`function(*tables)`, for only as many steps at a time as a cache holds at so many entries."""
+    steps = tables[0].shape[-1]
+    batches = -(-steps * entries // _CACHED_ENTRIES)
+    if batches == 1:
+        return function(*tables)
+
+    def split(table: Array) -> Array:
+        table = jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, -steps % batches)])
+        return jnp.moveaxis(table.reshape(*table.shape[:-1], batches, -1), -2, 0)
+
+    results = jax.lax.map(lambda batch: function(*batch), tuple(map(split, tables)))
+    return results.reshape(-1, *results.shape[2:])[:steps]
 
 
 def sweep_batch_of_blocks(

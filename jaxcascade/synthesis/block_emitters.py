@@ -40,8 +40,13 @@ def emission(network: Network, profile: Float[np.ndarray, "modes"], tau: float) 
 
 
 def rise_time(network: Network) -> float:
-    """The τ to start from. No photon that rises faster can enter the narrowest buffer."""
-    return max(1.0, float(1 / _widths(network).min()))
+    """The τ to start from.
+
+    No photon that rises faster can enter the narrowest buffer. Before a mirror all N photons leave
+    at once, and the absorbers can follow the beats of their carriers only if they leave slowly.
+    """
+    crowding = 0 if network.mirror is None else len(network.mirror) / 4
+    return max(1.0, float(1 / _widths(network).min()), crowding)
 
 
 def sample_spacing(network: Network) -> float:

@@ -53,7 +53,8 @@ def design(
         network: its detunings are compensated and its `max_coupling` is kept. Before a mirror,
             the logistic emitters are put on different carriers.
         delta: δ of the logistic emitters; by default 2, or 0 before a mirror.
-        tau: their τ. By default 1 (1/κ for narrower buffers), raised where clipping bars the goal.
+        tau: their τ. By default 1, or more for narrow buffers and before a mirror, and raised
+            where clipping bars the goal.
         center: their t_c, counted from the start. Giving it fixes the start of the window.
         duration: fixes the length of the window.
         emitters: your own emitter pulses in place of the logistic ones: a function from one time to

@@ -62,7 +62,10 @@ def _recurse_on(*arguments: Any) -> tuple[Array, ...]:
 
 def shared_size(samples: int, network: Network) -> int:
     """One size for most windows, where compiling several would cost more than the empty steps."""
-    return max(2048, roomy(samples)) if network.is_plain else very_roomy(samples)
+    if network.is_plain:
+        return max(2048, roomy(samples))
+    # With many blocks, or a large one, an empty step is no longer cheap.
+    return very_roomy(samples) if len(network.decay) <= 16 else roomy(samples)
 
 
 def recursion_on_host(

@@ -100,6 +100,16 @@ def test_the_circulator_estimate_holds_for_small_loss_and_errs_low(table):
     assert fidelity[0] > 0.5 > fidelity[1]  # N = 2 and N = 4
 
 
+def test_a_mirror_halves_the_circulator_loss(table):
+    before_a_mirror, circulated = (
+        table("circulator", "fidelity", circulator_loss=0.01, unitary="Hadamard", mirror=mirror)
+        for mirror in (True, False)
+    )
+    np.testing.assert_allclose(
+        np.log(circulated / 0.999) / np.log(before_a_mirror / 0.999), 2, rtol=0.01
+    )
+
+
 def test_on_a_fixed_coarse_grid_identical_emitters_fail_first():
     """Why a search with a fixed step finds its best δ above zero."""
 

@@ -7,6 +7,12 @@ import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
+# The tests' programs are small, so compiling them takes far longer than running them.
+_LIGHT = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):  # later versions abort on this flag
+    _LIGHT += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = f"{_LIGHT} {os.environ.get('XLA_FLAGS', '')}".strip()
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 plt.switch_backend("agg")

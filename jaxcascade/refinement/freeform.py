@@ -18,9 +18,12 @@ from ..model.network import Network, per_node
 from ..model.protocol import Protocol
 from ..model.pulses import Pulses
 from .ansatz import Effort, Parametrisation, Point, Start
+from .estimates import can_design, likely_duration, require_emission
+from .fallbacks import stretched, stretched_design
 from .layout import Layout
 from .lbfgs import backtracking_lbfgs
 from .request import Request
+from .starts import random_start, start_at
 
 
 class Freeform(Parametrisation):
@@ -84,10 +87,10 @@ class Freeform(Parametrisation):
         if self.real and resonant and np.abs(request.targets.imag).max() > 1e-6:
             raise InputError("real pulses on a resonant network can only make a real target")
         layout = Layout(self, request)
-        layout.require_emission()
+        require_emission(layout)
         layout.mention_costly_carriers()
         if self.fixed_emitters and request.start is None:
-            start = Protocol(layout.stretched_design(), request.targets[0], request.network)
+            start = Protocol(stretched_design(layout), request.targets[0], request.network)
             return dataclasses.replace(request, start=start)
         return request
 
@@ -97,30 +100,30 @@ class Freeform(Parametrisation):
         if start is not None and layout.allows(start.pulses):
             yield start
         elif start is not None and stretches:
-            yield Protocol(layout.stretched(start.pulses))
-        if stretches and layout.can_design:
-            yield Protocol(layout.stretched_design())
+            yield Protocol(stretched(layout, start.pulses))
+        if stretches and can_design(layout):
+            yield Protocol(stretched_design(layout))
 
     def _starts(self, request: Request) -> list[Start]:
         layout, starts = Layout(self, request), []
         if request.start is not None:
-            starts.append(layout.start_at(request.start.pulses))
+            starts.append(start_at(layout, request.start.pulses))
             # From far away, a descent ends in a worse optimum than from random pulses.
-            far = not 0.8 < starts[0].point.duration / layout.likely_duration() < 1.3
+            far = not 0.8 < starts[0].point.duration / likely_duration(layout) < 1.3
             if self.fixed_emitters or not (far and request.shortest):
                 return starts
         # Optima differ by a few per cent. For few modes, trying several costs less than compiling.
         tries = 1 if request.modes > 10 else max(1, round(6 / (request.nines - 1)))
         random = np.random.default_rng(request.seed)
-        return starts + [layout.random_start(random) for _ in range(tries)]
+        return starts + [random_start(layout, random) for _ in range(tries)]
 
     def _longer_starts(self, request: Request) -> Iterator[Start]:
         layout, random = Layout(self, request), np.random.default_rng([request.seed, 1])
         if not self.fixed_emitters and self.intervals is None:
-            yield from (layout.random_start(random, patience) for patience in (3, 3, 8, 8, 20))
+            yield from (random_start(layout, random, patience) for patience in (3, 3, 8, 8, 20))
 
     def _restart(self, request: Request, pulses: Pulses) -> Start | None:
-        return None if self.fixed_emitters else Layout(self, request).start_at(pulses)
+        return None if self.fixed_emitters else start_at(Layout(self, request), pulses)
 
     def _obstacle(self, request: Request) -> str:
         if self.fixed_emitters:

@@ -27,6 +27,9 @@ def use_all_cores(cores: int | None = None) -> None:
     """Make each CPU core a JAX device, so that studies and batches use them all.
 
     Call it before anything has run in JAX. Without it they run on one core.
+
+    Args:
+        cores: how many to use; by default all.
     """
     if cores is None:
         cores = (

@@ -30,7 +30,7 @@ from .runtime import Outcome, command
     "--form",
     type=click.Choice(["explicit", "implicit"]),
     default="explicit",
-    help="Of the recursion.",
+    help="Scale each absorber by the energy that has reached it, or by what it holds.",
 )
 @options.hardware
 @options.out

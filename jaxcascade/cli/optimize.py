@@ -41,7 +41,7 @@ from .runtime import Outcome, command
 @click.option("--real", is_flag=True, help="Real pulses only.")
 @click.option("--zero-ends", is_flag=True, help="Start and end at zero.")
 @click.option("--fixed-emitters", is_flag=True, help="Keep the emitter pulses of the start.")
-@click.option("--intervals", type=int, help="Intervals between the samples.")
+@click.option("--intervals", type=int, help="The number of intervals between the samples.")
 @click.option("--start", metavar="PULSES", help="Start from these pulses.")
 @click.option("--steps", type=int, help="The most steps that the optimiser may take.")
 @options.noise

@@ -54,7 +54,9 @@ plot = click.option(
     "--plot", type=Destination(".png", ".pdf", ".svg"), help="Write a picture (.png, .pdf or .svg)."
 )
 target = click.option(
-    "--target", metavar="TARGET", help="The unitary, if PULSES holds none or another."
+    "--target",
+    metavar="TARGET",
+    help="The unitary to compare with, in place of any that PULSES holds.",
 )
 seed = click.option("--seed", default=0, help="Picks the random numbers.")
 method = functools.partial(
@@ -181,8 +183,8 @@ hardware = _group(
     circulator_loss={"type": float, "help": "Chance of losing it in one pass of a circulator."},
     detunings={"type": Numbers(), "help": "One value or one per node: --detunings=d1,...,d2N."},
     buffer={"type": Numbers(), "help": "Buffer resonators' rate kappa, one value or one per node."},
-    buffer_detunings={"type": Numbers(), "help": "Their detuning, likewise."},
-    buffer_decay={"type": Numbers(), "help": "Their own energy decay rate, likewise."},
+    buffer_detunings={"type": Numbers(), "help": "The buffers' detuning, likewise."},
+    buffer_decay={"type": Numbers(), "help": "The buffers' own energy decay rate, likewise."},
     mirror={"type": Numbers(), "help": "Put A before a mirror, at these phases: one value or N."},
     device={"metavar": "FILE", "help": "A device's TOML file. The flags above override it."},
 )

@@ -22,7 +22,9 @@ _COLUMNS = {
 @click.option("--samples", type=int, help="Realisations for each point.  [default: 1000]")
 @options.seed
 @click.option(
-    "--stderr", type=float, help="Sample until the mean is this sure; --samples is then a cap."
+    "--stderr",
+    type=float,
+    help="Sample until the mean has this standard error; --samples is then a cap.",
 )
 @click.option("--control-variates", is_flag=True, help="Get the same mean from fewer samples.")
 @options.method(default="wavefront")

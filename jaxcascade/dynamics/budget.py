@@ -15,9 +15,16 @@ from ..model.network import Network, has_circulator, mode_decay, transmission
 class ErrorBudget(eqx.Module):
     """The parts of 1 − F, which add up to it.
 
-    `wrong_mixing` is a photon that arrives, but in the wrong state. The others are the fates of a
-    photon that misses register B, averaged over input modes. `left_in_buffers` is None, and is not
-    listed, on a network without buffers.
+    All but `wrong_mixing` are fates of a photon that misses register B, averaged over input modes.
+
+    Attributes:
+        left_in_a: it is still in register A at the end.
+        passed_beyond_b: it has gone on past the last node.
+        decay: it has decayed in a node.
+        channel: it was lost between the registers.
+        circulators: it was lost in a circulator.
+        wrong_mixing: it arrives, but in the wrong state.
+        left_in_buffers: it is still in a buffer. Without buffers this is None, and is not listed.
     """
 
     left_in_a: Float[Array, ""]
@@ -29,6 +36,7 @@ class ErrorBudget(eqx.Module):
     left_in_buffers: Float[Array, ""] | None = None
 
     def as_dict(self) -> dict[str, float]:
+        """The parts by name."""
         return {name: float(getattr(self, name)) for name in self._names()}
 
     def labels(self) -> list[str]:

@@ -62,6 +62,11 @@ def transfer_matrix(
 
     The grid depends on shapes alone, never on values. `simulate` adds an error estimate.
 
+    Args:
+        pulses: the couplings of all 2N nodes.
+        network: a `Network` or a `Device`; by default the ideal network.
+        method: `Wavefront()` or `Diffrax()`, or their names in lower case.
+
     >>> pulses = Pulses([0.0, 2.0], jnp.ones((2, 2)))
     >>> round(float(transfer_matrix(pulses)[0, 0].real), 6)  # −T exp(−T/2)
     -0.735759

@@ -8,7 +8,7 @@ from ..errors import InputError
 
 
 class Diffrax(eqx.Module):
-    """Tsit5 with error control: the judge of every reported fidelity.
+    """Tsit5 with error control: the integrator from which every reported fidelity comes.
 
     Args:
         tolerance: on each entry of G in each step. The default is 1e-9 in float64, 1e-6 in float32.

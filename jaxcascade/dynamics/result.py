@@ -20,9 +20,6 @@ from .budget import ErrorBudget, error_budget
 class Simulation(eqx.Module):
     """The Green's function of a protocol, and what follows from it.
 
-    Where a method takes a `state`, that is one photon in register A: the index of its mode,
-    counted from 0, or its N amplitudes.
-
     Attributes:
         protocol: what was simulated.
         green: G of the storage modes at the last sample: its first N columns, or all 2N with
@@ -30,7 +27,7 @@ class Simulation(eqx.Module):
         transfer: G_BA, the block of `green` from register A to register B.
         times: the save times.
         history: `green` at the save times.
-        error_estimate: for the wavefront, the error of G, judged by halving every step.
+        error_estimate: for the wavefront, the error of G, estimated by halving every step.
         steps: for the wavefront, how many steps it took.
     """
 
@@ -46,6 +43,7 @@ class Simulation(eqx.Module):
 
     @property
     def fidelity(self) -> Float[Array, ""]:
+        """F at the last sample."""
         return fidelity(self.transfer, required(self.protocol.target))
 
     @property
@@ -63,7 +61,12 @@ class Simulation(eqx.Module):
         return fidelity(self._saved()[:, modes:], required(self.protocol.target))
 
     def populations(self, state: int | ArrayLike | None = None) -> Float[Array, "saves nodes"]:
-        """The photon's chance to be in each storage mode; by default averaged over input modes."""
+        """The photon's chance to be in each storage mode, at the save times.
+
+        Args:
+            state: one photon in register A: the index of its mode, counted from 0, or its N
+                amplitudes. By default the result is averaged over input modes.
+        """
         if state is None:
             return abs2(self._saved()).mean(axis=-1)
         return abs2(self._amplitudes(state, self._saved()))
@@ -71,9 +74,13 @@ class Simulation(eqx.Module):
     def out_field(
         self, state: int | ArrayLike, after: int | str | None = None
     ) -> Complex[Array, "saves"]:
-        """The field in the waveguide just after a node, given by index or by a name like "B2".
+        """The field in the waveguide at the save times. Its squared modulus is a photon flux.
 
-        The default, after AN, is the emitted wave packet. Its squared modulus is a photon flux.
+        Args:
+            state: one photon in register A: the index of its mode, counted from 0, or its N
+                amplitudes.
+            after: the node just behind which it is taken, by index or by a name like "B2". The
+                default, AN, gives the emitted wave packet.
         """
         modes, network = self.protocol.modes, self.protocol.network
         names = node_names(modes)

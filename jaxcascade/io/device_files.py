@@ -16,7 +16,11 @@ _KEYS = [field.name for field in dataclasses.fields(Device)]
 
 
 def load_device(path: storage.PathLike) -> Device:
-    """Read a device's TOML file, whose keys are the arguments of `Device`."""
+    """Read a device.
+
+    Args:
+        path: a TOML file, whose keys are the arguments of `Device`.
+    """
     with storage.reading(path, limits.DEVICE_BYTES) as data:
         return parse_device(data)
 

@@ -28,7 +28,12 @@ _CSV_NOTES = (
 
 
 def save(protocol: Protocol | Pulses, path: storage.PathLike) -> None:
-    """Write a whole protocol as `.npz`, or its pulses alone as `.csv`. The write is atomic."""
+    """Write a protocol atomically.
+
+    Args:
+        protocol: a protocol, or bare pulses.
+        path: a `.npz` for the whole protocol, or a `.csv` for its pulses alone.
+    """
     protocol = as_protocol(protocol)
     times, couplings = on_host(protocol.pulses)
     if storage.writable(path, ".npz", ".csv").suffix.lower() == ".csv":
@@ -48,9 +53,11 @@ def save(protocol: Protocol | Pulses, path: storage.PathLike) -> None:
 
 
 def load(path: storage.PathLike) -> Protocol:
-    """Read a protocol `.npz`, a pulse `.csv`, or exported waveforms as they will be played.
+    """Read a protocol. A pulse CSV has no target, and gets the ideal network.
 
-    A pulse CSV has no target, and gets the ideal network.
+    Args:
+        path: a protocol `.npz`, a pulse `.csv`, or exported waveforms, which are read as they will
+            be played.
     """
     with storage.reading(path) as data:
         return parse_protocol(data)

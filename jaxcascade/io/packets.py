@@ -12,7 +12,11 @@ from .text import decode
 def load_packets(
     path: storage.PathLike,
 ) -> tuple[Float[np.ndarray, "samples"], Complex[np.ndarray, "samples modes"]]:
-    """Times and samples for `design(packets=…)`, from a CSV `t,A1_re,A1_im,…,AN_re,AN_im`."""
+    """Times and samples for `design(packets=…)`.
+
+    Args:
+        path: a CSV with the columns `t,A1_re,A1_im,…,AN_re,AN_im`.
+    """
     with storage.reading(path) as data:
         times, samples = read_columns(decode(data), "t", ("re", "im"), registers="A")
         if len(times) < 2:

@@ -30,6 +30,12 @@ def load_spectrum(
 
     With a device it may instead hold a one-sided spectrum against Hz, as `SpectralNoise.from_hertz`
     takes it: `frequency_hz,psd_per_hz`, or on the frequency `frequency_hz,psd_hz2_per_hz`.
+
+    Args:
+        path: the CSV.
+        device: the `Device` that gives the units of a table against Hz.
+        on: where the noise enters, as for `SpectralNoise`.
+        shared: which nodes feel the same noise, likewise.
     """
     SpectralNoise([0, 1], [0, 0], on=on, shared=shared)  # a slip in these is no fault of the file
     with storage.reading(path, limits.SPECTRUM_BYTES) as data:

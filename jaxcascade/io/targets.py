@@ -31,6 +31,10 @@ def load_target(source: storage.PathLike) -> Complex[np.ndarray, "modes modes"]:
     Files are `.npy`, `.npz`, `.mat`, HDF5 or text, told apart by their content. Of several
     variables the only unitary is taken, with a `Notice`. `"file.mat:gate.U"` names one.
 
+    Args:
+        source: a file, `FILE:NAME`, or one of `identity:N`, `swap:N`, `hadamard:N`, `fourier:N`,
+            `haar:N[:SEED]` and `beamsplitter`.
+
     >>> load_target("swap:2").real.tolist()
     [[0.0, 1.0], [1.0, 0.0]]
     """

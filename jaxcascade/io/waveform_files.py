@@ -58,7 +58,12 @@ _AMENDMENTS = {
 
 
 def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
-    """Write waveforms as `.csv` or `.npz`, with their conventions, device and target."""
+    """Write waveforms with their conventions, device and target.
+
+    Args:
+        waveforms: the result of `export`.
+        path: a `.csv` or a `.npz`.
+    """
     checks.instance("waveforms", waveforms, Waveforms)
     # Files of earlier exports may pass full scale by a rounding error.
     if (peak := np.abs(checks.finite("iq", waveforms.iq, complex)).max()) > 1 + 1e-6:
@@ -100,7 +105,12 @@ def save_waveforms(waveforms: Waveforms, path: storage.PathLike) -> None:
 
 
 def save_for_instrument(waveforms: Waveforms, folder: storage.PathLike) -> list[Path]:
-    """Write `waveforms.for_instrument()` into a folder as A1.json…BN.json, and list the files."""
+    """Write `waveforms.for_instrument()` into a folder as A1.json…BN.json, and list the files.
+
+    Args:
+        waveforms: the result of `export`.
+        folder: where to write.
+    """
     checks.instance("waveforms", waveforms, Waveforms)
     channels, folder = waveforms.for_instrument(), Path(folder)
     if not folder.is_dir():
@@ -123,7 +133,11 @@ def _depth(waveforms: Waveforms) -> int | None:
 
 
 def load_waveforms(path: storage.PathLike) -> Waveforms:
-    """Read what `save_waveforms` wrote. `load` gives the same file as a protocol."""
+    """Read what `save_waveforms` wrote. `load` gives the same file as a protocol.
+
+    Args:
+        path: the `.csv` or `.npz`.
+    """
     with storage.reading(path) as data:
         if not data.startswith(b"PK"):
             return from_text(decode(data))

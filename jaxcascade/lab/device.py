@@ -182,16 +182,25 @@ class Device:
         return 4 * np.square(self.swap_mhz) / np.asarray(self.buffer_mhz)
 
     def as_dict(self) -> dict[str, Any]:
+        """The arguments by name, as in a device file."""
         given = {key: value for key, value in vars(self).items() if value is not None}
         return {key: float(x) if isinstance(x, _Implied) else x for key, x in given.items()}
 
     def ns(self, time: float) -> float:
-        """A time in units of 1/γ_max, in nanoseconds."""
+        """Convert a time to nanoseconds.
+
+        Args:
+            time: in units of 1/γ_max.
+        """
         time = checks.real("time", time)
         return float(time) * 1e3 / (2 * math.pi * float(self._linewidths.max()))
 
     def network(self, modes: int) -> Network:
-        """The device in units of γ_max, for N = `modes`."""
+        """The device in units of γ_max.
+
+        Args:
+            modes: N.
+        """
         widest, given = self._linewidths.max(), self.as_dict()
 
         def rate(key: str) -> Any:
@@ -219,7 +228,11 @@ class Device:
         return per_node(f"the device's {key}", np.asarray(getattr(self, key), float), modes)
 
     def propagation_phases(self, modes: int) -> Float[np.ndarray, "nodes"]:
-        """ω0 x / v at each node; zeros if the device does not say."""
+        """ω0 x / v at each node; zeros if the device does not say.
+
+        Args:
+            modes: N.
+        """
         if self.propagation_phase_rad is not None:
             return self.per_node("propagation_phase_rad", modes)
         return 2 * np.pi * ((self.frequency_ghz or 0) * self.per_node("arrival_ns", modes) % 1)

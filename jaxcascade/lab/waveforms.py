@@ -66,6 +66,7 @@ class Waveforms:
 
     @property
     def modes(self) -> int:
+        """N."""
         return self.iq.shape[1] // 2
 
     @property

@@ -13,6 +13,10 @@ def fidelity(
 
     This is the chance that one photon arrives in the right state, averaged over its input states.
 
+    Args:
+        transfer: G_BA, or a batch of them.
+        target: the unitary U.
+
     >>> float(fidelity(0.5 * jnp.eye(3), jnp.eye(3)))
     0.25
     """

@@ -94,13 +94,21 @@ class Network(eqx.Module):
         self.dephasing = checks.as_array(rates) if checks.is_traced(rates) or rates.any() else None
 
     def replace(self, **changes: Any) -> "Network":
-        """A copy with some fields changed. `buffer=None` and `mirror=None` take those away."""
+        """A copy with some fields changed.
+
+        Args:
+            **changes: arguments of `Network`. `buffer=None` and `mirror=None` take those away.
+        """
         if "buffer" in changes and changes["buffer"] is None:
             changes = dict.fromkeys(_OF_BUFFERS) | changes
         return Network(**(vars(self) | changes))
 
     def for_modes(self, modes: int) -> "Network":
-        """The same network with every per-node field spelled out for 2 × `modes` nodes."""
+        """The same network with every per-node field spelled out for all 2N nodes.
+
+        Args:
+            modes: N.
+        """
         fields = {name: x for name in _PER_NODE if (x := getattr(self, name)) is not None}
         return self.replace(
             **{name: per_node(name, value, modes) for name, value in fields.items()},
@@ -119,6 +127,7 @@ class Network(eqx.Module):
 
     @property
     def is_lossless(self) -> bool:
+        """Whether no photon is lost to decay, the channel or the circulators."""
         losses = (self.decay, self.channel_loss, self.circulator_loss, self.buffer_decay)
         return not any(np.asarray(loss).any() for loss in losses if loss is not None)
 

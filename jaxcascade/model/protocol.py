@@ -57,15 +57,22 @@ class Report(eqx.Module):
 
     @property
     def reached(self) -> bool:
+        """Whether the goal was met."""
         return not self.shortfall
 
 
 class Protocol(eqx.Module):
     """Pulses, their target and the network they were made for.
 
-    The protocol runs from its first sample to its last. `report` is set by `design` and
-    `optimize`, and is `None` otherwise. A report that is carried over to other pulses, another
-    target or another network gets its fidelities from a new replay.
+    The protocol runs from its first sample to its last.
+
+    Args:
+        pulses: the couplings of all 2N nodes.
+        target: the N×N unitary, if there is one.
+        network: a `Network` or a `Device`; by default the ideal network.
+        report: set by `design` and `optimize`, and `None` otherwise. A report that is carried over
+            to other pulses, another target or another network gets its fidelities from a new
+            replay.
     """
 
     pulses: Pulses
@@ -91,10 +98,12 @@ class Protocol(eqx.Module):
 
     @property
     def modes(self) -> int:
+        """N."""
         return self.pulses.modes
 
     @property
     def duration(self) -> Float[Array, ""]:
+        """The time from the first sample to the last."""
         return self.pulses.duration
 
     @property

@@ -45,28 +45,35 @@ class Pulses(eqx.Module):
 
     @classmethod
     def from_function(cls, function: Callable[[Any], ArrayLike], times: ArrayLike) -> "Pulses":
-        """Sample `function`, which gives the 2N couplings at one time.
+        """Sample a function of time.
 
-        It may be written in JAX, NumPy or plain Python. If it draws random numbers, each sample
-        gets its own, except in a JAX function under `jit`.
+        Args:
+            function: gives the 2N couplings at one time. It may be written in JAX, NumPy or plain
+                Python. If it draws random numbers, each sample gets its own, except in a JAX
+                function under `jit`.
+            times: the sample times.
         """
         return cls(times, sample(function, times))
 
     @property
     def modes(self) -> int:
+        """N."""
         return self.couplings.shape[-1] // 2
 
     @property
     def duration(self) -> Float[Array, ""]:
+        """The time from the first sample to the last."""
         times = self.times if checks.is_traced(self.times) else np.asarray(self.times)
         return checks.as_array(times[..., -1] - times[..., 0])
 
     @property
     def emitters(self) -> Complex[Array, "samples modes"]:
+        """The couplings of register A."""
         return self.couplings[..., : self.modes]
 
     @property
     def absorbers(self) -> Complex[Array, "samples modes"]:
+        """The couplings of register B."""
         return self.couplings[..., self.modes :]
 
     @property
@@ -79,7 +86,12 @@ class Pulses(eqx.Module):
         return interpolate(self.times, self.couplings, checks.as_array(checks.real("t", t)))
 
     def between(self, start: float, end: float) -> "Pulses":
-        """The same pulses, cut to a shorter window."""
+        """The same pulses, cut to a shorter window.
+
+        Args:
+            start: the first time of that window.
+            end: its last time.
+        """
         times, couplings = on_host(self)
         window = np.array([checks.number("start", start), checks.number("end", end)])
         start, end = window.astype(self.times.dtype)

@@ -10,17 +10,29 @@ __all__ = ["beamsplitter", "fourier", "haar", "hadamard", "identity", "swap"]
 
 
 def identity(modes: int) -> Complex[np.ndarray, "modes modes"]:
-    """A plain transfer, A_j → B_j: the paper's U_T."""
+    """A plain transfer, A_j → B_j: the paper's U_T.
+
+    Args:
+        modes: N.
+    """
     return np.eye(_size(modes), dtype=complex)
 
 
 def swap(modes: int) -> Complex[np.ndarray, "modes modes"]:
-    """Reverse the order of the modes: the paper's U_S."""
+    """Reverse the order of the modes: the paper's U_S.
+
+    Args:
+        modes: N.
+    """
     return identity(modes)[::-1].copy()
 
 
 def hadamard(modes: int) -> Complex[np.ndarray, "modes modes"]:
-    """Sylvester's Hadamard matrix, for N a power of two: the paper's U_H."""
+    """Sylvester's Hadamard matrix, for N a power of two: the paper's U_H.
+
+    Args:
+        modes: N.
+    """
     modes = _size(modes)
     index = np.arange(modes)
     if modes & (modes - 1):
@@ -34,12 +46,21 @@ def beamsplitter() -> Complex[np.ndarray, "2 2"]:
 
 
 def fourier(modes: int) -> Complex[np.ndarray, "modes modes"]:
-    """U_jk = exp(2πi jk/N) / √N, counting j and k from 0."""
+    """U_jk = exp(2πi jk/N) / √N, counting j and k from 0.
+
+    Args:
+        modes: N.
+    """
     return np.fft.ifft(identity(modes), norm="ortho")
 
 
 def haar(modes: int, seed: int = 0) -> Complex[np.ndarray, "modes modes"]:
-    """A unitary drawn from the Haar measure."""
+    """A unitary drawn from the Haar measure.
+
+    Args:
+        modes: N.
+        seed: picks the unitary.
+    """
     modes = _size(modes)
     real, imag = np.random.default_rng(checks.seed(seed)).normal(size=(2, modes, modes))
     q, r = np.linalg.qr(real + 1j * imag)

@@ -41,7 +41,13 @@ class PulseNoise(eqx.Module):
             raise InputError("strength and bandwidth are each one number or a list of numbers")
 
     def sample(self, times: ArrayLike, paths: int = 1, seed: int = 0) -> Inexact[Array, "t paths"]:
-        """Independent paths of δg, exact at the given times however far apart they lie."""
+        """Independent paths of δg, exact at the given times however far apart they lie.
+
+        Args:
+            times: when to draw the noise. Each gives a row.
+            paths: how many to draw. Each gives a column.
+            seed: picks the random numbers.
+        """
         require_single(self)
         grid, paths = checks.increasing("times", times), checks.whole("paths", paths)
         limits.require("noise values", len(grid) * paths, limits.PULSE_VALUES)

@@ -41,6 +41,13 @@ def noisy_fidelities(
     is the grid of `Wavefront()`. `robustness` picks a grid for you. A `SpectralNoise` needs the
     values of the times, so `jit` and `vmap` must not trace them.
 
+    Args:
+        protocol: the pulses, with their target and network.
+        noise: as for `robustness`, but with no lists to sweep.
+        realisations: their numbers, counted from 0.
+        seed: picks the realisations.
+        method: `Wavefront()` or `Diffrax()`, or their names in lower case.
+
     >>> from jaxcascade import PulseNoise, Pulses
     >>> protocol = Protocol(Pulses([0.0, 2.0], jnp.ones((2, 2))), [[1.0]])
     >>> noisy_fidelities(protocol, PulseNoise(1e-3, 1.0), jnp.arange(8)).shape

@@ -18,7 +18,12 @@ _SECONDS_BETWEEN_SAVES = 1.0
 
 
 def save_study(study: Study, path: storage.PathLike) -> None:
-    """Write a study as `.npz`, with every sample, or as a tidy `.csv` of its summary."""
+    """Write a study.
+
+    Args:
+        study: the result of `robustness`.
+        path: a `.npz` for every sample, or a `.csv` for a tidy summary.
+    """
     if storage.writable(path, ".npz", ".csv").suffix.lower() == ".csv":
         rows = [row | {"study": _label(study.settings)} for row in study.rows()]
         storage.write_table(path, rows)
@@ -40,7 +45,11 @@ def save_study(study: Study, path: storage.PathLike) -> None:
 
 
 def load_study(path: storage.PathLike) -> Study:
-    """Read a study's `.npz`, finished or not."""
+    """Read a study, finished or not.
+
+    Args:
+        path: its `.npz`.
+    """
     with storage.reading(path) as data:
         return _parse(data)
 

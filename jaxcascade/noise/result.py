@@ -77,7 +77,11 @@ class Study:
         return self._statistic(lambda fidelities: fidelities.std(ddof=1), fewest=2)
 
     def quantile(self, q: ArrayLike) -> Values:
-        """Quantiles of the fidelity. Several give a first axis of their own."""
+        """Quantiles of the fidelity.
+
+        Args:
+            q: one level from 0 to 1, or several, which give a first axis of their own.
+        """
         levels = checks.within("q", q, 0, 1)
         each = [self._statistic(lambda f, q=q: np.quantile(f, q)) for q in levels.ravel()]
         return np.array(each) if levels.ndim else each[0]

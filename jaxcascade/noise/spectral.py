@@ -80,10 +80,15 @@ class SpectralNoise:
         on: Place = "pulse",
         shared: Sharing = None,
     ) -> "SpectralNoise":
-        """S = `function`(ω) between the cut-offs `low` and `high`, tabulated to 5e-5 of its value.
+        """Tabulate a spectrum between two cut-offs, to 5e-5 of its value.
 
-        The function may take an array or one number. It is first looked at in steps of 1% of ω, so
-        a much narrower line without tails can be missed: give that as a table.
+        Args:
+            function: S(ω), for an array or for one number. It is first looked at in steps of 1% of
+                ω, so a much narrower line without tails can be missed: give that as a table.
+            low: the lower cut-off, in units of γ_max.
+            high: the upper one.
+            on: where the noise enters, as for `SpectralNoise`.
+            shared: which nodes feel the same noise, likewise.
         """
         low, high = _cut_offs(low, high)
         omega = np.union1d([low], by_decades(low or 1e-9 * high, high, 232))
@@ -101,7 +106,15 @@ class SpectralNoise:
         on: Place = "pulse",
         shared: Sharing = None,
     ) -> "SpectralNoise":
-        """S = `amplitude` / ω^`exponent` between the cut-offs. An exponent of 1 is 1/f noise.
+        """S = A/ω^α between two cut-offs.
+
+        Args:
+            amplitude: A.
+            exponent: α, which is 1 for 1/f noise.
+            low: the lower cut-off, in units of γ_max.
+            high: the upper one.
+            on: where the noise enters, as for `SpectralNoise`.
+            shared: which nodes feel the same noise, likewise.
 
         >>> pink = SpectralNoise.power_law(math.pi * 1e-4, 1, 1e-6, 1.0, on="frequency")
         >>> round(pink.variance / math.log(1e6), 7)
@@ -129,8 +142,13 @@ class SpectralNoise:
     ) -> "SpectralNoise":
         """From a one-sided spectrum against Hz, whose variance is ∫₀^∞ `psd` df.
 
-        On the frequency, `psd` is that of Δ/2π in Hz²/Hz. Otherwise it is in 1/Hz: of the relative
-        gain, or of δg as a share of the full coupling of the device's widest node.
+        Args:
+            frequencies: f, in Hz.
+            psd: on the frequency, that of Δ/2π in Hz²/Hz. Otherwise it is in 1/Hz: of the relative
+                gain, or of δg as a share of the full coupling of the device's widest node.
+            device: the `Device` that gives the units.
+            on: where the noise enters, as for `SpectralNoise`.
+            shared: which nodes feel the same noise, likewise.
         """
         if not callable(getattr(device, "ns", None)):
             raise InputError(f"a spectrum against Hz needs a Device, got {type(device).__name__}")
@@ -143,10 +161,17 @@ class SpectralNoise:
 
     @property
     def variance(self) -> float:
+        """⟨x²⟩ = ∫₀^∞ S dω/π."""
         return self._table.variance
 
     def sample(self, times: ArrayLike, paths: int = 1, seed: int = 0) -> Float[Array, "t paths"]:
-        """Independent paths of x at the given times. Long records need even spacing."""
+        """Independent paths of x at the given times. Long records need even spacing.
+
+        Args:
+            times: when to draw the noise. Each gives a row.
+            paths: how many to draw. Each gives a column.
+            seed: picks the random numbers.
+        """
         times, paths = checks.increasing("times", times), checks.whole("paths", paths)
         limits.require("noise values", len(times) * paths, limits.PULSE_VALUES)
         if not len(times):

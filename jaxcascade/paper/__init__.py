@@ -14,9 +14,13 @@ FIGURES = ("fig2", "fig3", "fig4", "window", "detuning", "circulator")
 def reproduce(
     name: str, folder: str | os.PathLike[str], *, quick: bool = False, progress: bool = False
 ) -> tuple[Path, Path]:
-    """Write one of `FIGURES` as NAME.png, and the numbers behind it as NAME.csv.
+    """Write a figure as NAME.png, and the numbers behind it as NAME.csv.
 
-    `quick` uses fewer modes and samples than the paper.
+    Args:
+        name: one of `FIGURES`.
+        folder: where to write.
+        quick: use fewer modes and samples than the paper.
+        progress: show a bar on long runs.
     """
     import matplotlib.pyplot as plt
 

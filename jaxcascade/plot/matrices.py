@@ -12,7 +12,12 @@ from ..model.protocol import Protocol, required
 
 
 def transfer(source: Simulation | Protocol, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """G_BA on the first axes and U on the second, real parts beside imaginary parts."""
+    """G_BA on the first axes and U on the second, real parts beside imaginary parts.
+
+    Args:
+        source: a simulation or a protocol.
+        axes: two axes to draw on; by default new ones.
+    """
     run = source if isinstance(source, Simulation) else simulate(source)
     achieved, target = np.asarray(run.transfer), np.asarray(required(run.protocol.target))
     if axes is None:

@@ -9,7 +9,11 @@ from .timelines import Source, pulses, wave_packets, with_history
 
 
 def overview(source: Source) -> Figure:
-    """Pulses with F(t), wave packets, G_BA beside U, and the convergence or the error budget."""
+    """Pulses with F(t), wave packets, G_BA beside U, and the convergence or the error budget.
+
+    Args:
+        source: a simulation, a protocol or pulses.
+    """
     run = with_history(source)
     figure, axes = plt.subplots(
         3, 2, figsize=(12, 9.5), layout="constrained", height_ratios=(1, 1, 0.85)

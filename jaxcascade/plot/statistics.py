@@ -27,6 +27,10 @@ def infidelity(study: Study, ax: Axes | None = None) -> Axes:
     """The mean infidelity against the swept noise, shaded by one standard deviation.
 
     A study of a single point is drawn by `histogram`.
+
+    Args:
+        study: the result of `robustness`.
+        ax: where to draw; by default on new axes.
     """
     swept = [name for name in _AXIS_LABELS if len(study.axes.get(name, ())) > 1]
     if not swept:
@@ -58,7 +62,12 @@ def infidelity(study: Study, ax: Axes | None = None) -> Axes:
 
 
 def histogram(study: Study, ax: Axes | None = None) -> Axes:
-    """How the infidelity is spread over the realisations of all points."""
+    """How the infidelity is spread over the realisations of all points.
+
+    Args:
+        study: the result of `robustness`.
+        ax: where to draw; by default on new axes.
+    """
     ax, errors = axes_or_new(ax), 1 - study.samples[np.isfinite(study.samples)]
     span = errors.min() - 1e-9, errors.max() + 1e-9
     ax.hist(errors, bins=int(np.clip(np.sqrt(len(errors)), 5, 60)), range=span, color=COLOURS[0])
@@ -75,7 +84,12 @@ def _mark_nominal(line: Callable, study: Study) -> None:
 
 
 def budget(simulation: Simulation, ax: Axes | None = None) -> Axes:
-    """The parts of the infidelity."""
+    """The parts of the infidelity.
+
+    Args:
+        simulation: the result of `simulate`.
+        ax: where to draw; by default on new axes.
+    """
     ax, parts = axes_or_new(ax), simulation.budget.as_dict()
     bars = ax.barh(simulation.budget.labels(), list(parts.values()), color=COLOURS[0])
     ax.bar_label(bars, fmt="%.2g", padding=3, fontsize="small")
@@ -85,7 +99,12 @@ def budget(simulation: Simulation, ax: Axes | None = None) -> Axes:
 
 
 def convergence(protocol: Protocol, ax: Axes | None = None) -> Axes:
-    """Duration and infidelity at each point that `optimize` judged."""
+    """Duration and infidelity at each point that `optimize` replayed.
+
+    Args:
+        protocol: the result of `optimize`.
+        ax: where to draw; by default on new axes.
+    """
     if protocol.report is None or not protocol.report.history:
         raise InputError("this protocol has no history; only results of optimize do")
     ax, history = axes_or_new(ax), protocol.report.history
@@ -99,7 +118,13 @@ def convergence(protocol: Protocol, ax: Axes | None = None) -> Axes:
 
 
 def photon_counts(counts: PhotonCounts, ax: Axes | None = None, *, most: int = 20) -> Axes:
-    """The `most` likely outcomes, beside their probabilities under the target."""
+    """The likeliest outcomes, beside their probabilities under the target.
+
+    Args:
+        counts: the result of `photons`.
+        ax: where to draw; by default on new axes.
+        most: how many outcomes to show.
+    """
     ax, ideal = axes_or_new(ax), counts.ideal
     weight = counts.probabilities if ideal is None else np.maximum(counts.probabilities, ideal)
     shown = np.sort(np.argsort(-weight)[:most])

@@ -54,7 +54,12 @@ def legend_above(ax: Axes) -> None:
 
 
 def save(picture: Figure | Axes, path: storage.PathLike) -> None:
-    """Write a figure, or the figure of some axes, atomically as PNG, PDF or SVG."""
+    """Write a picture atomically.
+
+    Args:
+        picture: a figure, or some axes of it.
+        path: a `.png`, `.pdf` or `.svg`.
+    """
     figure = picture.get_figure(root=True)
     assert figure is not None
     storage.writable(path, *FORMATS)

@@ -59,7 +59,12 @@ def pulses(
 
 
 def waveforms(exported: Waveforms, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """I (solid) and Q (dashed) as the generator holds them: register A, then B."""
+    """I (solid) and Q (dashed) as the generator holds them: register A, then B.
+
+    Args:
+        exported: the result of `export`.
+        axes: two axes to draw on; by default new ones.
+    """
     if axes is None:
         axes = plt.subplots(2, 1, figsize=(7, 5.5), layout="constrained")[1]
     unit = "full coupling" if exported.device.drive_curve is None else "full drive"
@@ -76,7 +81,10 @@ def waveforms(exported: Waveforms, axes: Sequence[Axes] | None = None) -> Sequen
 def wave_packets(source: Source, ax: Axes | None = None, *, after: str | None = None) -> Axes:
     """The photon flux in the waveguide for a photon that starts in each mode of A.
 
-    `after` names the node behind which it is taken; by default the last of A.
+    Args:
+        source: a simulation, a protocol or pulses.
+        ax: where to draw; by default on new axes.
+        after: the node behind which it is taken, such as "B1"; by default the last of A.
     """
     ax, run = axes_or_new(ax), with_history(source)
     modes = run.protocol.modes
@@ -93,7 +101,10 @@ def wave_packets(source: Source, ax: Axes | None = None, *, after: str | None = 
 def populations(source: Source, ax: Axes | None = None, *, state: object = 0) -> Axes:
     """Where one photon is: in the modes of B (solid), or still in A (dotted, in all).
 
-    `state` is the index of the mode of A in which it starts, or its N amplitudes.
+    Args:
+        source: a simulation, a protocol or pulses.
+        ax: where to draw; by default on new axes.
+        state: the index of the mode of A in which it starts, or its N amplitudes.
     """
     ax, run = axes_or_new(ax), with_history(source)
     modes, held = run.protocol.modes, np.asarray(run.populations(state))  # type: ignore[arg-type]

@@ -30,9 +30,14 @@ _MOST_LABELS = 16
 def sensitivity(
     result: Sensitivity, budget: float = 1e-3, device: HasUnits | None = None
 ) -> Figure:
-    """The tolerances of each node for this budget, above its filter functions.
+    """The tolerances of each node, above its filter functions.
 
-    The tightest tolerances and the worst bands are marked. A device gives lab units.
+    The tightest tolerances and the worst bands are marked.
+
+    Args:
+        result: the result of `sensitivity`.
+        budget: the drop of F that each error may cause.
+        device: a `Device`, for lab units.
     """
     height = 5.6 + 0.2 * min(len(result.nodes), _MOST_LABELS)
     figure = plt.figure(figsize=(12, height), layout="constrained")

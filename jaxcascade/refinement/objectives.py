@@ -34,13 +34,13 @@ class BestFidelity(eqx.Module):
 class BestMeanFidelity(eqx.Module):
     """The best mean fidelity under noise, on the network with its losses.
 
-    The result is judged on fresh realisations, beside the plain result of the same duration; see
+    The result is tested on fresh realisations, beside the plain result of the same duration; see
     `Report.validation`.
 
     Args:
         noise: as for `robustness`. The network's dephasing is always included.
         samples: realisations to train on.
-        validation_samples: realisations to judge on.
+        validation_samples: realisations to test on.
     """
 
     noise: Noise = ()
@@ -73,6 +73,10 @@ def duration_floor(fidelity: float, network: Network | None = None) -> float:
     register A at time T, on average. Weaker emitters raise the floor in proportion, and so do those
     that stand off the antinodes before a mirror. A buffer can empty a node faster than that, and
     the floor is then the time of a bare swap, F = sin²(λT).
+
+    Args:
+        fidelity: the goal.
+        network: its bounds on the couplings, buffers and mirror count; by default the ideal one.
 
     >>> round(duration_floor(0.99), 2)
     4.61

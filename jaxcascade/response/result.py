@@ -75,6 +75,7 @@ class Sensitivity:
 
     @property
     def nodes(self) -> list[str]:
+        """The names of the nodes."""
         return node_names(self._expansion.run.modes)
 
     def tolerances(self, budget: float, device: HasUnits | None = None) -> dict[str, ByNode]:
@@ -83,6 +84,10 @@ class Sensitivity:
         The keys are those of `static`, and the arguments of `StaticErrors`. With a device they are
         "gain_percent", "phase_deg", "detuning_khz" and "skew_ps". An error that costs nothing at
         second order has an infinite tolerance.
+
+        Args:
+            budget: the drop of F that each error may cause.
+            device: a `Device`, for tolerances in lab units.
         """
         budget = checks.number("budget", budget, 0, 1, above=True)
         slopes = {"skew": self.skew_edge * math.sqrt(2 / math.pi)}  # ⟨|s|⟩ = σ √(2/π)
@@ -105,9 +110,10 @@ class Sensitivity:
         }
 
     def mean_fidelity(self, noise: Noise = ()) -> float:
-        """⟨F⟩ to second order, under any noise that `robustness` takes and the network's dephasing.
+        """⟨F⟩ to second order. A `Notice` says when the noise is too strong for that.
 
-        A `Notice` says when the noise is too strong for that.
+        Args:
+            noise: as for `robustness`. The network's dephasing is always included.
         """
         pulse, errors, spectra = Mixture.of(noise)
         require_single(pulse)

@@ -22,6 +22,11 @@ class GaussianState(eqx.Module):
 
     The order is x₁…x_M, p₁…p_M, with a = (x + ip)/√(2ħ). The vacuum has cov = ħ/2.
 
+    Args:
+        means: the 2M mean quadratures.
+        cov: their 2M×2M covariance.
+        hbar: ħ.
+
     >>> pair = GaussianState.two_mode_squeezed(0.5)
     >>> round(float(pair.log_negativity([0])), 4)  # 2r
     1.0
@@ -54,30 +59,38 @@ class GaussianState(eqx.Module):
 
     @classmethod
     def coherent(cls, amplitudes: ArrayLike) -> "GaussianState":
-        """One amplitude α for each mode; zeros give the vacuum."""
+        """A coherent state.
+
+        Args:
+            amplitudes: one α for each mode; zeros give the vacuum.
+        """
         alpha = _per_mode("amplitudes", amplitudes)
         return cls(2 * jnp.concatenate([alpha.real, alpha.imag]), jnp.eye(2 * len(alpha)))
 
     @classmethod
     def squeezed(cls, r: ArrayLike) -> "GaussianState":
-        """One r for each mode, which shrinks the variance of x by exp(−2r).
+        """A squeezed vacuum.
 
-        A complex r exp(iφ) turns the squeezed axis by φ/2, as The Walrus's `squeezing(r, φ)` does.
+        Args:
+            r: one for each mode, which shrinks the variance of x by exp(−2r). A complex r exp(iφ)
+                turns the squeezed axis by φ/2, as The Walrus's `squeezing(r, φ)` does.
         """
         cov = _squeezed(_per_mode("r", r))
         return cls(np.zeros(len(cov)), cov)
 
     @classmethod
     def two_mode_squeezed(cls, r: ArrayLike) -> "GaussianState":
-        """N entangled pairs, one r each: mode j with the idler N + j.
+        """N entangled pairs: mode j with the idler N + j.
 
-        A complex r exp(iφ) gives The Walrus's `two_mode_squeezing(r, φ)`.
+        Args:
+            r: one for each pair. A complex r exp(iφ) gives The Walrus's `two_mode_squeezing(r, φ)`.
         """
         cov = _two_mode_squeezed(_per_mode("r", r))
         return cls(np.zeros(len(cov)), cov)
 
     @property
     def modes(self) -> int:
+        """M."""
         return self.means.shape[-1] // 2
 
     @property
@@ -105,7 +118,11 @@ class GaussianState(eqx.Module):
         return GaussianState(means, cov, self.hbar)
 
     def reduced(self, modes: Sequence[int]) -> "GaussianState":
-        """The state of some of the modes."""
+        """The state of some of the modes.
+
+        Args:
+            modes: those to keep, counted from 0.
+        """
         index = self._indices(modes)
         index = np.r_[index, index + self.modes]
         return GaussianState(self.means[index], self.cov[np.ix_(index, index)], self.hbar)
@@ -115,6 +132,9 @@ class GaussianState(eqx.Module):
 
         It has first and second derivatives. Where a pure mode starts to mix and meets a mixed one,
         F has a cusp; the derivatives there leave that term out.
+
+        Args:
+            other: the state σ, with as many modes.
         """
         checks.instance("the other state", other, GaussianState)
         if (other.modes, other.hbar) != (self.modes, self.hbar):
@@ -126,6 +146,9 @@ class GaussianState(eqx.Module):
 
         It has first and second derivatives. At the kink where entanglement sets in, they are those
         of the separable side.
+
+        Args:
+            modes: those on one side, counted from 0.
         """
         flip = np.ones(2 * self.modes)
         flip[self.modes + self._indices(modes)] = -1

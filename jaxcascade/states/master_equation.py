@@ -28,6 +28,8 @@ class MasterEquation:
         b: those of register B.
         times: the first and the last time of the protocol.
         options: for `mesolve`; they keep the solver from stepping over a pulse.
+        levels: Fock states kept for each mode.
+        excitations: the cap on the total photon number, if there is one.
         buffers: the annihilation operators of any buffers. They come after register B in the space.
     """
 
@@ -42,7 +44,11 @@ class MasterEquation:
     buffers: list[Any] = field(default_factory=list)
 
     def fock(self, occupations: ArrayLike) -> Any:
-        """The state with these photon numbers in register A, and none elsewhere."""
+        """A Fock state of register A, with no photons elsewhere.
+
+        Args:
+            occupations: the number of photons in each mode of A.
+        """
         qutip, modes = import_extra("qutip", "quantum"), len(self.a)
         counts = [
             checks.whole("a photon number", n, 0, self.levels - 1) for n in np.ravel(occupations)

@@ -50,11 +50,18 @@ class PhotonCounts:
         return np.bincount(self.outcomes.sum(axis=1), self.probabilities, self.photons + 1)
 
     def as_dict(self) -> dict[tuple[int, ...], float]:
+        """The probabilities by outcome, such as `(1, 1, 0)`."""
         return dict(
             zip(map(tuple, self.outcomes.tolist()), self.probabilities.tolist(), strict=True)
         )
 
     def sample(self, shots: int, seed: int = 0) -> Int[np.ndarray, "shots modes"]:
+        """Outcomes drawn at random, one row a shot.
+
+        Args:
+            shots: how many outcomes to draw.
+            seed: picks the random numbers.
+        """
         shots = checks.whole("shots", shots, 1, limits.PULSE_VALUES // self.outcomes.shape[1])
         random = np.random.default_rng(checks.seed(seed))
         return random.choice(self.outcomes, shots, p=self.probabilities / self.probabilities.sum())
@@ -141,6 +148,14 @@ def sample_photons(
 
     Photons are placed one at a time (Clifford and Clifford, arXiv:1706.01260), among the modes of B
     and N more that stand for everything lost.
+
+    Args:
+        protocol: a protocol, or bare pulses.
+        occupations: the number of photons in each mode of A.
+        shots: how many outcomes to draw.
+        seed: picks the random numbers.
+        network: replaces the protocol's network.
+        progress: show a bar on long runs.
     """
     protocol = as_protocol(protocol, network=network)
     modes, inputs = protocol.modes, _input_modes(occupations, protocol.modes)

@@ -52,6 +52,11 @@ def thermal_noise(
     The diagonal is the number of thermal photons in each mode. `GaussianState.through` takes the
     whole matrix. Safe under `jit` and `grad`.
 
+    Args:
+        protocol: a protocol, or bare pulses.
+        thermal: occupations of the waveguide and the baths.
+        network: replaces the protocol's network.
+
     >>> from jaxcascade import design
     >>> link = design([[1.0]], fidelity=0.9999, network=Network(channel_loss=0.1))
     >>> round(float(thermal_noise(link, Thermal(waveguide=2, baths=2))[0, 0].real), 3)

@@ -37,7 +37,14 @@ def design_many(
     """Protocols for many unitaries of one size, all with the same emitters and duration.
 
     The batch runs under `vmap` on all visible devices. The window is that of `design`, widened
-    until the hardest target reaches `fidelity`. The other arguments mean what they do there.
+    until the hardest target reaches `fidelity`.
+
+    Args:
+        targets: the N×N unitaries, as a list or as one array.
+        fidelity: the goal, for the network without its losses.
+        network: as for `design`, but with neither buffers nor a mirror.
+        delta: δ of the logistic emitters.
+        progress: show a bar on long runs.
     """
     unitaries, goal = as_targets(targets), checks.fidelity_goal(fidelity)
     modes = unitaries.shape[-1]
@@ -96,7 +103,7 @@ def as_targets(targets: Any) -> Complex[np.ndarray, "batch modes modes"]:
 def replay_many(
     batch: Sequence[Pulses], targets: Complex[np.ndarray, "batch modes modes"], network: Network
 ) -> list[tuple[float, float]]:
-    """The judge's fidelities, with and without loss, for pulses that share their times."""
+    """The replayed fidelities, with and without loss, for pulses that share their times."""
     size = roomy(len(batch[0].times))
     times = padded(np.asarray(batch[0].times), size)
     couplings = np.stack([padded(np.asarray(pulses.couplings), size) for pulses in batch])

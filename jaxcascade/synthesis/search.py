@@ -53,12 +53,12 @@ def search(
         trial = min(trial, later, key=lambda one: one.infidelity)
     if duration is None and trial.infidelity < allowed:
         trial = problem.shortest(source, trial, aim_for(goal), spacing)
-        # Leave room to end later, in case the judge is stricter than the recursion.
+        # Leave room to end later, in case the replay is stricter than the recursion.
         start, end = trial.times[[0, -1]]
         trial = problem.run(source, start, min(end + (end - start) / 4, source.span[1]), spacing)
     return trial, tau
 
 
 def aim_for(goal: float) -> float:
-    """A hair above the goal, since the judge and the recursion differ by about that."""
+    """A hair above the goal, since the replay and the recursion differ by about that."""
     return goal + 1e-3 * (1 - goal)

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard jaxcascade/kernels/cpp/*)
 
-.PHONY: demo test vendors lint notebooks benchmarks gpu-cost
+.PHONY: demo test vendors lint docs notebooks benchmarks gpu-cost
 
 demo: $(VENV)/has-core
 	mkdir -p demo
@@ -23,6 +23,10 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) benchmarks/*.cc
+
+# The manual as a site: open site/index.html.
+docs: $(VENV)/has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/jupyter lab notebooks

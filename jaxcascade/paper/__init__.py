@@ -9,6 +9,7 @@ from ..errors import InputError
 __all__ = ["FIGURES", "reproduce"]
 
 FIGURES = ("fig2", "fig3", "fig4", "window", "detuning", "circulator")
+"""The names that `reproduce` takes."""
 
 
 def reproduce(

@@ -13,8 +13,9 @@ from matplotlib.ticker import MaxNLocator
 
 from .. import storage
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+"""Okabe and Ito's palette, which readers with any common colour blindness can tell apart."""
+
 FORMATS = (".png", ".pdf", ".svg")
 TIME = r"time $t$  [$1/\gamma_\mathrm{max}$]"
 DURATION = r"duration $T$  [$1/\gamma_\mathrm{max}$]"

@@ -76,7 +76,7 @@ def duration_floor(fidelity: float, network: Network | None = None) -> float:
 
     Args:
         fidelity: the goal.
-        network: its bounds on the couplings, buffers and mirror count; by default the ideal one.
+        network: the hardware; by default the ideal network.
 
     >>> round(duration_floor(0.99), 2)
     4.61

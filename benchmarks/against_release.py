@@ -1,7 +1,7 @@
 """Studies, gradients and replays, beside the first release, the core's peak and SciPy.
 
 All work on the paper's pulses for a random unitary at F = 0.99, in float64. A shared machine
-changes its speed from second to second, so rivals take many short turns, and each counts its best.
+changes its speed from second to second, so both sides take many short turns and count their best.
 A study is timed while it samples. Its planning, which took far longer in the release, is left out.
 """
 
@@ -176,8 +176,8 @@ def compare_replays(folder: Path) -> None:
     )
     for modes in (4, 8, 16, 32, 64):
         protocol = jc.load(designed(folder, modes))
-        rivals = {solve: timer_of(partial(solve, protocol)) for solve in (jc.simulate, by_scipy)}
-        ours, theirs = take_turns(rivals, 5).values()
+        timers = {solve: timer_of(partial(solve, protocol)) for solve in (jc.simulate, by_scipy)}
+        ours, theirs = take_turns(timers, 5).values()
         difference = np.abs(jc.simulate(protocol).transfer - by_scipy(protocol)).max()
         facts = ours, theirs, times(theirs / ours), f"{difference:.0e}"
         harness.row([modes, f"{len(protocol.pulses.times):,}", *facts])

@@ -14,18 +14,18 @@ import numpy as np
 
 import jaxcascade as jc
 from jaxcascade.noise.mixture import Mixture, Noise
-from jaxcascade.noise.plan import Plan, Planner
+from jaxcascade.noise.plan import Planner, SamplingPlan
 from jaxcascade.noise.sampling import Quota, sample
 
 SAMPLES, ROUNDS = 8192, 15
 
 
-def planned(protocol: jc.Protocol, noise: Noise) -> Plan:
+def planned(protocol: jc.Protocol, noise: Noise) -> SamplingPlan:
     pulse, errors, spectra = Mixture.of(noise)
     return Planner(protocol, errors, jc.Wavefront(), spectra).plan(pulse, 0, False)
 
 
-def seconds_a_run(plan: Plan) -> float:
+def seconds_a_run(plan: SamplingPlan) -> float:
     runs = sample(plan, jc.Wavefront(), np.empty((0, 1)), Quota(SAMPLES))
     return harness.timed(lambda: list(runs))[0] / SAMPLES
 

@@ -19,7 +19,7 @@ import jaxcascade as jc
 from jaxcascade import parallel
 from jaxcascade.dynamics.pieces import gauss_times
 from jaxcascade.noise import processes
-from jaxcascade.noise.experiment import Experiment
+from jaxcascade.noise.noisy_protocol import NoisyProtocol
 from jaxcascade.noise.plan import Planner
 
 ACCURACY = 1e-4
@@ -30,12 +30,12 @@ def compare(name: str, contenders: dict[str, Callable], buffer: float | None) ->
     protocol = jc.design(jc.load_target(name), network=jc.Network(buffer=buffer))
     noise = jc.PulseNoise(1e-3, 1.0)
     modes = protocol.modes
-    experiment, _, steps, _ = Planner(protocol, None, jc.Wavefront()).plan(noise, 0, False)
-    judged = 16 if modes < 16 else 4
-    exact = jc.robustness(protocol, noise, judged, method="diffrax", chunk_size=4).samples
+    noisy, _, steps, _ = Planner(protocol, None, jc.Wavefront()).plan(noise, 0, False)
+    compared = 16 if modes < 16 else 4
+    exact = jc.robustness(protocol, noise, compared, method="diffrax", chunk_size=4).samples
 
     def error_of(transfers: np.ndarray) -> float:
-        return float(np.abs(jc.fidelity(transfers[:judged], protocol.target) - exact).mean())
+        return float(np.abs(jc.fidelity(transfers[:compared], protocol.target) - exact).mean())
 
     samples = max(parallel.chunk_size(modes), (2**21 if buffer is None else 2**16) // modes**2)
     first, study = harness.timed(lambda: jc.robustness(protocol, noise, samples))
@@ -57,24 +57,24 @@ def compare(name: str, contenders: dict[str, Callable], buffer: float | None) ->
             ratios.append(harness.timed(lambda: solver(indices))[0] / batch / mine)
         return float(np.median(ratios))
 
-    error = float(np.abs(study.samples[:judged] - exact).mean())
+    error = float(np.abs(study.samples[:compared] - exact).mean())
     report("jaxcascade", "default", error, first - ours, ours / samples, 1.0)
-    problem = dataclasses.replace(_problem(protocol, experiment, steps), buffer=buffer)
+    pulses = dataclasses.replace(_for_peers(protocol, noisy, steps), buffer=buffer)
     for method, ladder in contenders.items():
-        each, setting, error, compiling, solver = _cheapest(ladder(problem), judged, error_of)
-        batch = judged
+        each, setting, error, compiling, solver = _cheapest(ladder(pulses), compared, error_of)
+        batch = compared
         if hasattr(solver, "lower"):
             each, batch = min((each, batch), *((_per_run(solver, n), n) for n in _batches(modes)))
         ratio = each * samples / ours if buffer is None else in_turns(solver, batch)
         report(method, setting, error, compiling, each, ratio)
 
 
-def _problem(protocol: jc.Protocol, experiment: Experiment, steps: int) -> peers.Problem:
-    edges, nodes = np.asarray(experiment.edges)[: steps + 1], 2 * protocol.modes
-    couplings, noise = np.asarray(protocol.pulses.couplings), experiment.noise
+def _for_peers(protocol: jc.Protocol, noisy: NoisyProtocol, steps: int) -> peers.NoisyPulses:
+    edges, nodes = np.asarray(noisy.edges)[: steps + 1], 2 * protocol.modes
+    couplings, noise = np.asarray(protocol.pulses.couplings), noisy.noise
 
     def draw(indices: np.ndarray) -> jax.Array:
-        keys = processes.pulse_keys(noise, experiment.seed, indices)
+        keys = processes.pulse_keys(noise, noisy.seed, indices)
         paths = processes.deviation(noise) * processes.unit_paths(
             noise, gauss_times(edges), nodes, keys
         )
@@ -84,16 +84,16 @@ def _problem(protocol: jc.Protocol, experiment: Experiment, steps: int) -> peers
         )
 
     times = np.asarray(protocol.pulses.times)
-    return peers.Problem(times, couplings.real if experiment.real else couplings, edges, draw)
+    return peers.NoisyPulses(times, couplings.real if noisy.real else couplings, edges, draw)
 
 
-def _cheapest(ladder: peers.Ladder, judged: int, error_of: Callable) -> tuple:
-    indices = np.arange(judged, dtype=np.uint32)
+def _cheapest(ladder: peers.Ladder, compared: int, error_of: Callable) -> tuple:
+    indices = np.arange(compared, dtype=np.uint32)
     for setting, solver in ladder:
         first, transfers = harness.timed(lambda solver=solver: solver(indices))
         if (error := error_of(transfers)) <= ACCURACY:
             seconds = harness.best_time(lambda solver=solver: solver(indices), 2)
-            return seconds / judged, setting, error, first - seconds, solver
+            return seconds / compared, setting, error, first - seconds, solver
     raise RuntimeError(f"not even {setting} is accurate enough")
 
 

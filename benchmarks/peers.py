@@ -1,7 +1,7 @@
 """The noise study in other tools, each used as well as we know how.
 
 Every peer gets the same noisy pulses, is told where the noise jumps, and follows only the N columns
-that start in register A. The JAX peers that can do so use real arithmetic on a real problem.
+that start in register A. The JAX peers that can do so use real arithmetic on real pulses.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ SUBSTEPS = (1, 2, 3, 4, 6, 8)
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class NoisyPulses:
     times: np.ndarray
     couplings: np.ndarray  # evenly sampled, but for the last interval
     edges: np.ndarray
@@ -61,34 +61,34 @@ class Problem:
         return np.tri(2 * self.modes) - np.eye(2 * self.modes) / 2
 
 
-def _batched(problem: Problem, one: Callable) -> Solver:
-    return jax.jit(lambda indices: jax.vmap(one)(problem.draw(indices)))
+def _batched(pulses: NoisyPulses, one: Callable) -> Solver:
+    return jax.jit(lambda indices: jax.vmap(one)(pulses.draw(indices)))
 
 
-def _fixed_steps(problem: Problem, step: Callable, substeps: int, noise: jax.Array) -> jax.Array:
+def _fixed_steps(pulses: NoisyPulses, step: Callable, substeps: int, noise: jax.Array) -> jax.Array:
     def cross(state: jax.Array, piece: Any) -> tuple[jax.Array, None]:
         start, width = piece[0], (piece[1] - piece[0]) / substeps
 
         def slope(t: jax.Array, y: jax.Array) -> jax.Array:
-            return -problem.generator(jnp, t, *piece) @ y
+            return -pulses.generator(jnp, t, *piece) @ y
 
         return jax.lax.fori_loop(
             0, substeps, lambda k, y: step(slope, start + k * width, width, y), state
         ), None
 
-    pieces = problem.edges[:-1], problem.edges[1:], noise
-    return jax.lax.scan(cross, problem.start, pieces)[0][problem.modes : 2 * problem.modes]
+    pieces = pulses.edges[:-1], pulses.edges[1:], noise
+    return jax.lax.scan(cross, pulses.start, pieces)[0][pulses.modes : 2 * pulses.modes]
 
 
-def _ladder_of_steps(problem: Problem, name: str, step: Callable) -> Ladder:
+def _ladder_of_steps(pulses: NoisyPulses, name: str, step: Callable) -> Ladder:
     for substeps in SUBSTEPS:
         yield (
             f"{name}, {substeps} per noise step",
-            _batched(problem, partial(_fixed_steps, problem, step, substeps)),
+            _batched(pulses, partial(_fixed_steps, pulses, step, substeps)),
         )
 
 
-def dense_diffrax(problem: Problem) -> Ladder:
+def dense_diffrax(pulses: NoisyPulses) -> Ladder:
     """Fixed steps by diffrax's stepping interface: no error control, and no loop overhead."""
 
     def step(solver: diffrax.AbstractSolver, slope: Callable, t: Any, width: Any, y: Any) -> Any:
@@ -96,10 +96,10 @@ def dense_diffrax(problem: Problem) -> Ladder:
         state = solver.init(term, t, t + width, y, None)
         return solver.step(term, t, t + width, y, None, state, made_jump=True)[0]
 
-    return _ladder_of_steps(problem, "Tsit5", partial(step, diffrax.Tsit5()))
+    return _ladder_of_steps(pulses, "Tsit5", partial(step, diffrax.Tsit5()))
 
 
-def own_rk4(problem: Problem) -> Ladder:
+def own_rk4(pulses: NoisyPulses) -> Ladder:
     """No library: the twenty lines of JAX that one might write instead."""
 
     def step(slope: Callable, t: Any, h: Any, y: Any) -> Any:
@@ -108,20 +108,20 @@ def own_rk4(problem: Problem) -> Ladder:
         k3 = slope(t + h / 2, y + h / 2 * k2)
         return y + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(t + h, y + h * k3))
 
-    return _ladder_of_steps(problem, "RK4", step)
+    return _ladder_of_steps(pulses, "RK4", step)
 
 
-def dynamiqs(problem: Problem) -> Ladder:
+def dynamiqs(pulses: NoisyPulses) -> Ladder:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import dynamiqs as dq
 
-    edges, modes = jnp.asarray(problem.edges), problem.modes
+    edges, modes = jnp.asarray(pulses.edges), pulses.modes
 
     def one(tolerance: float, noise: jax.Array) -> jax.Array:
         def hamiltonian(t: jax.Array) -> Any:
             k = jnp.clip(jnp.searchsorted(edges, t, side="right") - 1, 0, len(noise) - 1)
-            return dq.asqarray(-1j * problem.generator(jnp, t, edges[k], edges[k + 1], noise[k]))
+            return dq.asqarray(-1j * pulses.generator(jnp, t, edges[k], edges[k + 1], noise[k]))
 
         result = dq.sepropagator(
             dq.timecallable(hamiltonian, discontinuity_ts=edges[1:-1]),
@@ -133,29 +133,29 @@ def dynamiqs(problem: Problem) -> Ladder:
         return result.final_propagator.to_jax()[modes:, :modes]
 
     return (
-        (f"sepropagator, tolerance {t:g}", _batched(problem, partial(one, t))) for t in TOLERANCES
+        (f"sepropagator, tolerance {t:g}", _batched(pulses, partial(one, t))) for t in TOLERANCES
     )
 
 
-def _one_by_one(problem: Problem, cross: Callable) -> Solver:
-    draw = jax.jit(problem.draw)
+def _one_by_one(pulses: NoisyPulses, cross: Callable) -> Solver:
+    draw = jax.jit(pulses.draw)
 
     def solve(indices: np.ndarray) -> np.ndarray:
         results = []
         for noise in np.asarray(draw(indices)):
-            state = problem.start
-            for (start, end), ends in zip(itertools.pairwise(problem.edges), noise, strict=True):
+            state = pulses.start
+            for (start, end), ends in zip(itertools.pairwise(pulses.edges), noise, strict=True):
                 state = cross(state, start, end, ends)
-            results.append(state[problem.modes : 2 * problem.modes])
+            results.append(state[pulses.modes : 2 * pulses.modes])
         return np.array(results)
 
     return solve
 
 
-def scipy(problem: Problem) -> Ladder:
+def scipy(pulses: NoisyPulses) -> Ladder:
     def cross(tolerance: float, state: np.ndarray, start: float, end: float, noise: Any) -> Any:
         def slope(t: float, y: np.ndarray) -> np.ndarray:
-            return (-problem.generator(np, t, start, end, noise) @ y.reshape(state.shape)).ravel()
+            return (-pulses.generator(np, t, start, end, noise) @ y.reshape(state.shape)).ravel()
 
         solution = solve_ivp(
             slope,
@@ -167,16 +167,16 @@ def scipy(problem: Problem) -> Ladder:
         )
         return solution.y[:, -1].reshape(state.shape)
 
-    return ((f"RK45, tolerance {t:g}", _one_by_one(problem, partial(cross, t))) for t in TOLERANCES)
+    return ((f"RK45, tolerance {t:g}", _one_by_one(pulses, partial(cross, t))) for t in TOLERANCES)
 
 
-def qutip(problem: Problem) -> Ladder:
+def qutip(pulses: NoisyPulses) -> Ladder:
     import qutip as qt
 
     def settings(tolerance: float) -> Solver:
-        piece = [problem.edges[0], problem.edges[1], np.zeros((2, 1))]
+        piece = [pulses.edges[0], pulses.edges[1], np.zeros((2, 1))]
         hamiltonian = qt.QobjEvo(
-            lambda t: qt.Qobj(-1j * problem.generator(np, min(t, piece[1]), *piece), copy=False)
+            lambda t: qt.Qobj(-1j * pulses.generator(np, min(t, piece[1]), *piece), copy=False)
         )
         options = {
             "method": "dop853",
@@ -185,7 +185,7 @@ def qutip(problem: Problem) -> Ladder:
             "normalize_output": False,
         }
         solver = qt.SESolver(
-            hamiltonian, options=options | {"first_step": np.diff(problem.edges).max()}
+            hamiltonian, options=options | {"first_step": np.diff(pulses.edges).max()}
         )
 
         def cross(state: np.ndarray, start: float, end: float, noise: Any) -> np.ndarray:
@@ -194,12 +194,12 @@ def qutip(problem: Problem) -> Ladder:
             solver.start(qt.Qobj(state), start + 1e-12)
             return solver.step(end).full()
 
-        return _one_by_one(problem, cross)
+        return _one_by_one(pulses, cross)
 
     return ((f"SESolver, tolerance {t:g}", settings(t)) for t in TOLERANCES)
 
 
-def installed() -> dict[str, Callable[[Problem], Ladder]]:
+def installed() -> dict[str, Callable[[NoisyPulses], Ladder]]:
     peers = {"diffrax, dense": dense_diffrax, "dynamiqs": dynamiqs, "SciPy": scipy, "QuTiP": qutip}
     missing = [name for name in ("dynamiqs", "QuTiP") if not importlib.util.find_spec(name.lower())]
     if missing:

@@ -199,17 +199,22 @@ def test_blocks_lower_for_a_gpu_without_scatters_or_calls_to_the_host():
 
 def test_noisy_runs_match_the_dense_model():
     from jaxcascade.dynamics.green import fixed_grid
-    from jaxcascade.noise import experiment, paths, replayed
+    from jaxcascade.noise import noisy_protocol, paths, replayed
 
     protocol, method = on_blocks("both"), jc.Wavefront(substeps=12)
     noise = jc.PulseNoise(0.02, 1.0), jc.StaticErrors(gain=0.1, phase=0.1, detuning=0.1)
     study = jc.robustness(protocol, noise, 4, method=method)
     grid = fixed_grid(protocol.pulses, method)
-    setup = experiment.Experiment(protocol.pulses, protocol.target, protocol.network, grid, *noise)
+    setup = noisy_protocol.NoisyProtocol(
+        protocol.pulses, protocol.target, protocol.network, grid, *noise
+    )
 
     @jax.jit
     def realisation(index):
-        drawn = experiment.draw_offsets(setup, index), experiment.draw_pulse_noise(setup, index)
+        drawn = (
+            noisy_protocol.draw_offsets(setup, index),
+            noisy_protocol.draw_pulse_noise(setup, index),
+        )
         offsets, path = jax.tree.map(lambda x: x[..., 0], drawn)
         return replayed.noisy_pieces(setup, offsets, path, paths.Paths()), offsets.detuning
 

@@ -122,9 +122,9 @@ def test_files_of_format_2_hold_dephasing_and_amplitudes(tmp_path):
 def test_a_study_of_one_mode_without_amplitudes_resumes(tmp_path):
     protocol = link(dephasing=0.05, detunings=0.3)
     whole = jc.robustness(protocol)
-    cell = whole._cells[0]
+    point = whole._points[0]
     jc.save_study(
-        jc.Study(whole.settings, [cell._replace(values=cell.values[:9, :1])]), tmp_path / "s.npz"
+        jc.Study(whole.settings, [point._replace(values=point.values[:9, :1])]), tmp_path / "s.npz"
     )
     assert "process_fidelity" not in jc.load_study(tmp_path / "s.npz").rows()[0]
     resumed = jc.robustness(protocol, out=tmp_path / "s.npz")

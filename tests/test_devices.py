@@ -164,7 +164,7 @@ def test_check_passes_and_fails_on_a_wrong_result(cli, monkeypatch, solves):
     spread = parallel.spread
     monkeypatch.setattr(parallel, "spread", lambda *arguments: spread(*arguments) * 1.001)
     assert cli("check", status=1).stdout.count("MISMATCH") == len(versions) + 1
-    assert not trials.Trial("gpu", "jax", 1e-4, failure="out of memory").passed
+    assert not trials.DeviceCheck("gpu", "jax", 1e-4, failure="out of memory").passed
 
 
 @pytest.mark.parametrize(("driver", "extra"), [("550.54.15", "cuda12"), ("580.65.06", "cuda13")])

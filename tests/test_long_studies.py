@@ -37,16 +37,16 @@ def finish(process):
 
 
 def saved_in_part(study, path, counts):
-    cells = [
-        one._replace(values=one.values[:n]) for one, n in zip(study._cells, counts, strict=True)
+    points = [
+        one._replace(values=one.values[:n]) for one, n in zip(study._points, counts, strict=True)
     ]
-    jc.save_study(jc.Study(study.settings, cells), path)
+    jc.save_study(jc.Study(study.settings, points), path)
 
 
 def test_two_processes_with_unequal_devices_resume_and_agree_with_one(hadamard, tmp_path):
     jc.save(hadamard, tmp_path / "p.npz")
     here = jc.robustness(hadamard, NOISE, 3000, chunk_size=32)
-    here._cells[0].values[0] = 0.5  # a mark that only resuming keeps
+    here._points[0].values[0] = 0.5  # a mark that only resuming keeps
     saved_in_part(here, tmp_path / "s.npz", (1001, 0))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -86,7 +86,9 @@ def test_a_half_finished_study_of_the_first_release_resumes(tmp_path, name, skew
     )
     np.testing.assert_array_equal(new.samples[:50], old.samples[:50])
     np.testing.assert_allclose(new.samples, old.samples, 0, tolerance)
-    np.testing.assert_allclose(new._cells[0].values[:, 1:], old._cells[0].values[:, 1:], 1e-5, 1e-5)
+    np.testing.assert_allclose(
+        new._points[0].values[:, 1:], old._points[0].values[:, 1:], 1e-5, 1e-5
+    )
     assert new.steps == old.steps
 
 

@@ -10,7 +10,7 @@ from scipy.integrate import quad, solve_ivp
 
 import jaxcascade as jc
 from jaxcascade.noise import processes
-from jaxcascade.noise.experiment import draw_offsets, draw_pulse_noise
+from jaxcascade.noise.noisy_protocol import draw_offsets, draw_pulse_noise
 from jaxcascade.noise.paths import Paths
 from jaxcascade.noise.plan import Planner
 from jaxcascade.noise.random import Polar, threefry
@@ -83,11 +83,11 @@ def test_the_default_step_keeps_the_bias_under_1e_4(strength, bandwidth):
 def test_a_realisation_is_what_scipy_makes_of_its_noisy_pulses(messy):
     errors = jc.StaticErrors(gain=0.1, phase=0.2, detuning=[0.1, 0, 0.2, 0.1], skew=0.1)
     noise = jc.PulseNoise(1e-2, 2.0, complex=True)
-    experiment = Planner(messy, errors, jc.Wavefront()).plan(noise, 5, False).experiment
+    noisy = Planner(messy, errors, jc.Wavefront()).plan(noise, 5, False).noisy
     index = np.array([3], np.uint32)
-    drawn = draw_offsets(experiment, index), draw_pulse_noise(experiment, index)
+    drawn = draw_offsets(noisy, index), draw_pulse_noise(noisy, index)
     offsets, path = jax.tree.map(lambda leaf: leaf[..., 0], drawn)
-    pieces = jax.jit(noisy_pieces)(experiment, offsets, path, Paths())
+    pieces = jax.jit(noisy_pieces)(noisy, offsets, path, Paths())
     network = reference.fields(messy.network)
     network["detunings"] = network["detunings"] + np.asarray(offsets.detuning)
     green = np.eye(4)

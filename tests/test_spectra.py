@@ -20,7 +20,7 @@ import jaxcascade as jc
 from jaxcascade import SpectralNoise
 from jaxcascade.dynamics.pieces import gauss_times
 from jaxcascade.noise import covariances
-from jaxcascade.noise.experiment import draw_paths
+from jaxcascade.noise.noisy_protocol import draw_paths
 from jaxcascade.noise.plan import Planner
 from jaxcascade.noise.recurrences import Recurrence
 from jaxcascade.noise.spectrum import Spectrum
@@ -157,10 +157,10 @@ def test_a_realisation_is_what_scipy_makes_of_its_paths(messy, blocks):
     messy = on_blocks(blocks) if blocks else messy
     dense = (lambda g, **k: reference.dense_blocks(g, **k)[0]) if blocks else reference.dense_m
     method, noise = jc.Wavefront(step=0.05), everything()
-    experiment = Planner(messy, None, method, noise).plan(None, 5, False).experiment
-    count = int(experiment.count)
-    paths = jax.tree.map(np.asarray, draw_paths(experiment, np.array([3], np.uint32)))
-    edges = np.asarray(experiment.edges)[: count + 1]
+    noisy = Planner(messy, None, method, noise).plan(None, 5, False).noisy
+    count = int(noisy.count)
+    paths = jax.tree.map(np.asarray, draw_paths(noisy, np.array([3], np.uint32)))
+    edges = np.asarray(noisy.edges)[: count + 1]
     at = gauss_times(edges).ravel()
     added, gain = (CubicSpline(at, path[:count].reshape(-1, 4)) for path in paths[:2])
     phases = np.vstack([np.zeros(4), paths.frequency.reshape(-1, 4)[: len(at) + 1]])
@@ -183,7 +183,7 @@ def test_a_realisation_is_what_scipy_makes_of_its_paths(messy, blocks):
 def test_all_kinds_together_however_they_are_cut_and_integrated(messy, tmp_path):
     noise = [*everything(), jc.PulseNoise(1e-3, 1.0), jc.StaticErrors(gain=0.1, detuning=0.1)]
     whole = jc.robustness(messy, noise, 40, 9, chunk_size=16)
-    cut = jc.Study(whole.settings, [whole._cells[0]._replace(values=whole._cells[0].values[:11])])
+    cut = jc.Study(whole.settings, [whole._points[0]._replace(values=whole._points[0].values[:11])])
     jc.save_study(cut, tmp_path / "s.npz")
     resumed = jc.robustness(messy, noise, 40, 9, chunk_size=16, out=tmp_path / "s.npz")
     np.testing.assert_allclose(resumed.samples, whole.samples, 0, 1e-12)

@@ -196,7 +196,7 @@ def test_the_sharded_study_lowers_for_cuda(method, messy):
     plan = planner.plan(jc.PulseNoise(1e-3, 1.0), 0, False)
     mesh = jax.sharding.Mesh(jax.devices(), "devices")
     program = jax.jit(partial(parallel.on_devices, function=run_chunk, mesh=mesh))
-    shared = plan.experiment, plan.tables, method
+    shared = plan.noisy, plan.tables, method
     assert_stays_on_the_gpu(program, shared, np.zeros((2, 16), np.uint32), np.int32(2))
 
 

@@ -32,7 +32,7 @@ _ERRORS = StaticErrors(gain=_GAIN, phase=0.05, detuning=_DETUNING)
 
 
 @dataclass(frozen=True)
-class Trial:
+class DeviceCheck:
     """The largest differences of F in a realisation, and the speed of the study at N = 4."""
 
     device: str
@@ -49,7 +49,7 @@ class Trial:
         return all(error is not None and error <= self.tolerance for error in errors)
 
 
-def run_all(progress: bool) -> list[Trial]:
+def run_all(progress: bool) -> list[DeviceCheck]:
     cases = (
         [("cpu", kernel) for kernel in (*library.available(), "jax")] if placement.host() else []
     )
@@ -68,7 +68,7 @@ def run_all(progress: bool) -> list[Trial]:
     return trials
 
 
-def _trial(device: str, kernel: str, gate: Protocol, reference: np.ndarray) -> Trial:
+def _trial(device: str, kernel: str, gate: Protocol, reference: np.ndarray) -> DeviceCheck:
     tolerance = 2e-5 if checks.double_precision() else 1e-4
     try:
         closed_form = _from_closed_form()  # which also compiles the study
@@ -76,11 +76,11 @@ def _trial(device: str, kernel: str, gate: Protocol, reference: np.ndarray) -> T
         study = _study(gate, 1e-3)
         speed = _SAMPLES / (time.perf_counter() - started)
     except (jax.errors.JaxRuntimeError, InputError) as error:
-        return Trial(device, kernel, tolerance, failure=str(error).partition("\n")[0])
+        return DeviceCheck(device, kernel, tolerance, failure=str(error).partition("\n")[0])
     from_diffrax = float(np.abs(study.samples[: len(reference)] - reference).max())
     if not np.isfinite([from_diffrax, closed_form]).all():
-        return Trial(device, kernel, tolerance, failure="the results are not finite")
-    return Trial(device, kernel, tolerance, from_diffrax, closed_form, speed)
+        return DeviceCheck(device, kernel, tolerance, failure="the results are not finite")
+    return DeviceCheck(device, kernel, tolerance, from_diffrax, closed_form, speed)
 
 
 def _study(protocol: Protocol, strength: float) -> Study:
@@ -101,7 +101,7 @@ def _by_diffrax(gate: Protocol) -> Float[np.ndarray, "compared"]:
     """The first realisations of `_study`, with error control."""
     plan = Planner(gate, _ERRORS, _GRID).plan(PulseNoise(1e-3, 1.0), 0, False)
     with placement.for_runs(_MODES, _COMPARED):
-        return np.asarray(run(plan.experiment, jax.numpy.arange(_COMPARED), Diffrax()))[:, 0]
+        return np.asarray(run(plan.noisy, jax.numpy.arange(_COMPARED), Diffrax()))[:, 0]
 
 
 def _from_closed_form() -> float:

@@ -13,14 +13,14 @@ from ..model.network import Network, mode_decay
 from ..model.pulses import Pulses, on_host
 
 
-def roomy(count: float) -> int:
+def padded_size(count: float) -> int:
     """The next size of the form 2^k or 3 × 2^k. Few sizes mean few compiled programs."""
     power = 2 ** math.ceil(math.log2(max(count, 64)))
     return power * 3 // 4 if count <= power * 3 // 4 and power > 64 else power
 
 
-def very_roomy(count: int) -> int:
-    """Like `roomy`, with sizes far apart, for work in which empty steps cost little."""
+def coarse_padded_size(count: int) -> int:
+    """Like `padded_size`, with sizes far apart, for work in which empty steps cost little."""
     return next(2**k for k in (7, 9, 11, *range(13, 64)) if count <= 2**k)
 
 
@@ -30,8 +30,8 @@ def padded(values: np.ndarray, size: int) -> np.ndarray:
 
 
 def padded_pulses(pulses: Pulses) -> Pulses:
-    """The same pulses with a `roomy` number of samples."""
-    times, couplings = (padded(part, roomy(len(pulses.times))) for part in on_host(pulses))
+    """The same pulses with a `padded_size` number of samples."""
+    times, couplings = (padded(part, padded_size(len(pulses.times))) for part in on_host(pulses))
     arrays = checks.as_array(times), checks.as_array(couplings, complex)
     return eqx.tree_at(lambda p: (p.times, p.couplings), pulses, arrays)
 

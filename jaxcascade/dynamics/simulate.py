@@ -19,7 +19,7 @@ from ..model.pulses import Pulses, on_host
 from ..programs import program
 from . import replays
 from .green import Evolution, Grid, by_diffrax, by_wavefront, fixed_grid
-from .grids import graded, mention_rounding, pace, padded, padded_pulses, very_roomy
+from .grids import coarse_padded_size, graded, mention_rounding, pace, padded, padded_pulses
 from .methods import Method, Wavefront, as_method, step_tolerance
 from .result import Simulation
 
@@ -151,7 +151,7 @@ def _on_refined_grid(
     times, pulses, previous = times - times[0], padded_pulses(pulses), np.inf
     while True:
         edges = graded(times, density)
-        grid = Grid(checks.as_array(padded(edges, very_roomy(len(edges)))))
+        grid = Grid(checks.as_array(padded(edges, coarse_padded_size(len(edges)))))
         *evolution, estimate = _with_error(pulses, network, saves, grid, columns=columns)
         if (error := float(estimate)) <= method.tolerance:
             break

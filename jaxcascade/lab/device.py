@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from ..errors import InputError
 from ..model.network import Network, node_names, per_node
 from . import instruments
 from .curves import Curve, as_curves
+
+PerNode = float | Sequence[float] | Float[np.ndarray, "*nodes"]
+Setting = str | float | tuple[float, ...] | Curve | tuple[Curve, ...]
 
 # The range of each key. Beyond it, a value is almost surely in another unit.
 _RANGES = {
@@ -87,21 +91,21 @@ class Device:
     25.67
     """
 
-    linewidth_mhz: Any = None
-    t1_us: Any = None
-    t2_us: Any = None
-    detuning_mhz: Any = 0.0
+    linewidth_mhz: PerNode | None = None
+    t1_us: PerNode | None = None
+    t2_us: PerNode | None = None
+    detuning_mhz: PerNode = 0.0
     channel_loss: float = 0.0
     circulator_loss: float = 0.0
     sample_rate_gsps: float = _Implied(1.0)
-    arrival_ns: Any = 0.0
+    arrival_ns: PerNode = 0.0
     frequency_ghz: float | None = None
-    propagation_phase_rad: Any = None
-    buffer_mhz: Any = None
-    swap_mhz: Any = None
-    buffer_detuning_mhz: Any = None
-    buffer_t1_us: Any = None
-    mirror_rad: Any = None
+    propagation_phase_rad: PerNode | None = None
+    buffer_mhz: PerNode | None = None
+    swap_mhz: PerNode | None = None
+    buffer_detuning_mhz: PerNode | None = None
+    buffer_t1_us: PerNode | None = None
+    mirror_rad: PerNode | None = None
     instrument: str | None = None
     granularity: int | None = None
     min_samples: int | None = None
@@ -181,7 +185,7 @@ class Device:
             return np.asarray(self.linewidth_mhz, float)
         return 4 * np.square(self.swap_mhz) / np.asarray(self.buffer_mhz)
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Setting]:
         """The arguments by name, as in a device file."""
         given = {key: value for key, value in vars(self).items() if value is not None}
         return {key: float(x) if isinstance(x, _Implied) else x for key, x in given.items()}
@@ -203,18 +207,18 @@ class Device:
         """
         widest, given = self._linewidths.max(), self.as_dict()
 
-        def rate(key: str) -> Any:
+        def rate(key: str) -> Float[np.ndarray, "nodes"] | None:
             return self.per_node(key, modes) / widest if key in given else None
 
-        def decay(key: str) -> Any:
+        def decay(key: str) -> Float[np.ndarray, "nodes"] | None:
             return self.ns(1) / (1e3 * self.per_node(key, modes)) if key in given else None
 
         linewidths = per_node("the device's linewidth_mhz", self._linewidths, modes)
-        energy_decay = 0.0 if self.t1_us is None else decay("t1_us")
+        energy_decay = 0.0 if (of_t1 := decay("t1_us")) is None else of_t1
         return Network(
             detunings=rate("detuning_mhz"),
             decay=energy_decay,
-            dephasing=None if self.t2_us is None else decay("t2_us") - energy_decay / 2,
+            dephasing=None if (of_t2 := decay("t2_us")) is None else of_t2 - energy_decay / 2,
             channel_loss=self.channel_loss,
             circulator_loss=self.circulator_loss,
             max_coupling=np.sqrt(linewidths / widest) * reach_of(self, modes),

@@ -1,6 +1,7 @@
 """Pulses together with what they are for."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -49,9 +50,9 @@ class Report(eqx.Module):
     fidelity: float
     lossless_fidelity: float
     parameters: dict[str, float] = eqx.field(default_factory=dict)
-    history: dict[str, Any] = eqx.field(default_factory=dict)
+    history: dict[str, Float[np.ndarray, "points"]] = eqx.field(default_factory=dict)
     validation: dict[str, float] = eqx.field(default_factory=dict)
-    emitters: Any = None
+    emitters: Callable[[Array], Array] | None = None
     shortfall: str = eqx.field(static=True, default="")
     _subject: _Subject = eqx.field(static=True, default_factory=_Subject, repr=False)
 

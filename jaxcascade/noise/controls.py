@@ -20,13 +20,13 @@ from ..model.fidelity import fidelity
 from ..model.pulses import resample
 from ..programs import program
 from .disturbances import control_terms
-from .experiment import Experiment
+from .noisy_protocol import NoisyProtocol
 
 FEWEST_SAMPLES = 100  # for the regression's standard error to hold
 
 
 def control_weights(
-    coarse: Experiment, steps: wavefront.Steps, edges: np.ndarray
+    coarse: NoisyProtocol, steps: wavefront.Steps, edges: np.ndarray
 ) -> Float[Array, "steps nodes 2 3"]:
     """The weights of Re δg, Im δg and |δg|² at the Gauss points of `edges`.
 
@@ -46,15 +46,15 @@ def control_weights(
 
 
 @program()
-def _gradient(experiment: Experiment, steps: wavefront.Steps) -> tuple[Array, ...]:
-    return tuple(jax.grad(noiseless_fidelity)(steps, experiment))
+def _gradient(noisy: NoisyProtocol, steps: wavefront.Steps) -> tuple[Array, ...]:
+    return tuple(jax.grad(noiseless_fidelity)(steps, noisy))
 
 
-def noiseless_fidelity(steps: wavefront.Steps, experiment: Experiment) -> Float[Array, ""]:
-    modes, network = experiment.pulses.modes, experiment.network
-    free = wavefront.free_evolution(network, experiment.edges[-1])[:, None]
-    green = swept(steps, network, experiment.edges, modes) * free
-    return fidelity(delivered(green[modes : 2 * modes], network), experiment.target)
+def noiseless_fidelity(steps: wavefront.Steps, noisy: NoisyProtocol) -> Float[Array, ""]:
+    modes, network = noisy.pulses.modes, noisy.network
+    free = wavefront.free_evolution(network, noisy.edges[-1])[:, None]
+    green = swept(steps, network, noisy.edges, modes) * free
+    return fidelity(delivered(green[modes : 2 * modes], network), noisy.target)
 
 
 def summed_controls(

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float, PyTree
 from .. import checks, limits, parallel
 from ..dynamics.green import Grid, fixed_grid
 from ..dynamics.grids import (
+    coarse_padded_size,
     graded,
     mention_rounding,
     pace,
     padded,
     padded_pulses,
-    roomy,
-    very_roomy,
+    padded_size,
 )
 from ..dynamics.methods import Method, Wavefront
 from ..dynamics.pieces import subdivide
@@ -31,8 +31,8 @@ from ..model.pulses import on_host
 from ..programs import program
 from .aliasing import Aliasing
 from .controls import control_weights, noiseless_fidelity
-from .experiment import Experiment
 from .mixture import Mixture
+from .noisy_protocol import NoisyProtocol
 from .paths import Spectra
 from .processes import PulseNoise, StaticErrors
 from .random import seed_words
@@ -45,8 +45,8 @@ _NOISE_BIAS = 6e-5
 _PULSE_BIAS = 3e-5
 
 
-class Plan(NamedTuple):
-    experiment: Experiment
+class SamplingPlan(NamedTuple):
+    noisy: NoisyProtocol
     tables: Tables
     steps: int
     error_estimate: float
@@ -56,7 +56,7 @@ class _Noiseless(NamedTuple):
     """The pulses on one grid, and how far that takes their fidelity from diffrax's."""
 
     edges: Float[np.ndarray, "steps+1"]  # without padding
-    experiment: Experiment
+    noisy: NoisyProtocol
     steps: Steps
     error: float
 
@@ -89,9 +89,9 @@ class Planner:
 
     def plan(
         self, noise: PulseNoise | None, seed: int, controlled: bool, amplitudes: bool = False
-    ) -> Plan:
+    ) -> SamplingPlan:
         chosen = self._grid(noise)
-        widths, edges = np.diff(chosen.edges), np.asarray(chosen.experiment.edges, float)
+        widths, edges = np.diff(chosen.edges), np.asarray(chosen.noisy.edges, float)
         error = chosen.error + self._bias(noise, math.sqrt((widths**3).sum() / widths.sum()))
 
         spectra = Spectra.on(self.spectra, chosen.edges, len(edges) - 1) if self.spectra else None
@@ -100,9 +100,9 @@ class Planner:
             if noise is None and spectra is not None and spectra.step is not None:
                 raise InputError("control variates for a spectrum need even steps; drop substeps")
             coarse = self._fine_enough(0.0)
-            weights = control_weights(coarse.experiment, coarse.steps, edges)
-        experiment = dataclasses.replace(
-            chosen.experiment,
+            weights = control_weights(coarse.noisy, coarse.steps, edges)
+        noisy = dataclasses.replace(
+            chosen.noisy,
             noise=noise,
             errors=self.errors,
             seed=seed_words(seed),
@@ -112,7 +112,7 @@ class Planner:
             spectra=spectra,
             amplitudes=amplitudes,
         )
-        return Plan(experiment, Tables(*_tables(experiment, chosen.steps)), len(widths), error)
+        return SamplingPlan(noisy, Tables(*_tables(noisy, chosen.steps)), len(widths), error)
 
     def _bias(self, noise: PulseNoise | None, step: float) -> float:
         return self._aliasing.per_step2(noise) * step**2 + self._aliasing.besides(noise, step)
@@ -183,12 +183,14 @@ class Planner:
         edges = _widened(checks.as_array(edges))  # as the runs will see them
         limits.require("steps × nodes", len(edges) * 2 * protocol.modes, limits.PULSE_VALUES)
         # A CPU stops its loop at the last step. A GPU runs through the padding, and paths store it.
-        size = (very_roomy if parallel.on_cpus() and not self._has_paths else roomy)(len(edges))
+        size = (coarse_padded_size if parallel.on_cpus() and not self._has_paths else padded_size)(
+            len(edges)
+        )
         grid = Grid(checks.as_array(padded(edges, size)))
-        experiment = Experiment(self._pulses, required(protocol.target), protocol.network, grid)
+        noisy = NoisyProtocol(self._pulses, required(protocol.target), protocol.network, grid)
         steps = _in_our_precision(Grid(edges).steps(*self._on_host), size - 1)
-        error = abs(float(_noiseless(steps, experiment)) - self.nominal)
-        return _Noiseless(edges, experiment, steps, error)
+        error = abs(float(_noiseless(steps, noisy)) - self.nominal)
+        return _Noiseless(edges, noisy, steps, error)
 
 
 def _turns(network: Network, errors: StaticErrors | None, spectra: Sequence[SpectralNoise]) -> bool:
@@ -232,5 +234,5 @@ _noiseless = program()(noiseless_fidelity)
 
 
 @program()
-def _tables(experiment: Experiment, steps: Steps) -> tuple[PyTree, ...]:
-    return tuple(tables_for(experiment, steps))
+def _tables(noisy: NoisyProtocol, steps: Steps) -> tuple[PyTree, ...]:
+    return tuple(tables_for(noisy, steps))

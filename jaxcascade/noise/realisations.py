@@ -18,8 +18,8 @@ from ..model.protocol import Protocol, required
 from ..model.pulses import Pulses
 from . import processes
 from .controls import summed_controls
-from .experiment import Experiment, draw_paths
 from .mixture import Mixture, Noise
+from .noisy_protocol import NoisyProtocol, draw_paths
 from .paths import Spectra
 from .random import seed_words
 from .replayed import by_diffrax
@@ -60,10 +60,10 @@ def noisy_fidelities(
     mention_rounding(pulses, network)
     grid = fixed_grid(pulses, method if isinstance(method, Wavefront) else Wavefront())
     ready = _on_grid(spectra, pulses, grid) if spectra else None
-    experiment = Experiment(
+    noisy = NoisyProtocol(
         pulses, target, network, grid, moving, static, seed_words(seed), spectra=ready
     )
-    return run(experiment, _as_indices(realisations), method)[:, 0]
+    return run(noisy, _as_indices(realisations), method)[:, 0]
 
 
 def _on_grid(spectra: tuple[SpectralNoise, ...], pulses: Pulses, grid: Grid) -> Spectra:
@@ -89,28 +89,28 @@ def _as_indices(realisations: ArrayLike) -> UInt32[Array, "batch"]:
 
 
 @eqx.filter_jit
-def run(experiment: Experiment, indices: UInt32[Array, "batch"], method: Method) -> Array:
-    steps = experiment.grid.steps(experiment.pulses, experiment.network)
-    return run_prepared(experiment, tables_for(experiment, steps), indices, method)
+def run(noisy: NoisyProtocol, indices: UInt32[Array, "batch"], method: Method) -> Array:
+    steps = noisy.grid.steps(noisy.pulses, noisy.network)
+    return run_prepared(noisy, tables_for(noisy, steps), indices, method)
 
 
 def run_prepared(
-    experiment: Experiment, tables: Tables, indices: UInt32[Array, "batch"], method: Method
+    noisy: NoisyProtocol, tables: Tables, indices: UInt32[Array, "batch"], method: Method
 ) -> Float[Array, "batch values"]:
     """For each realisation its fidelity, then any control variates, then any amplitude."""
-    paths, weights = draw_paths(experiment, indices), experiment.sensitivity
+    paths, weights = draw_paths(noisy, indices), noisy.sensitivity
     if isinstance(method, Diffrax):
-        block, controls = by_diffrax(experiment, indices, paths, step_tolerance(method))
+        block, controls = by_diffrax(noisy, indices, paths, step_tolerance(method))
     else:
-        block, controls = by_wavefront(experiment, tables, indices, paths)
-    transfer = delivered(block, experiment.network)
-    columns = [fidelity(transfer, experiment.target)]
+        block, controls = by_wavefront(noisy, tables, indices, paths)
+    transfer = delivered(block, noisy.network)
+    columns = [fidelity(transfer, noisy.target)]
     if weights is not None:
-        if experiment.noise is None:
-            assert experiment.spectra is not None and paths.pulse is not None
-            unit = paths.pulse[:-1] / jnp.sqrt(experiment.spectra.added_variance)
+        if noisy.noise is None:
+            assert noisy.spectra is not None and paths.pulse is not None
+            unit = paths.pulse[:-1] / jnp.sqrt(noisy.spectra.added_variance)
             controls = summed_controls(unit, weights)
         columns += list(controls)
-    if experiment.amplitudes:
+    if noisy.amplitudes:
         columns += [transfer[:, 0, 0].real, transfer[:, 0, 0].imag]
     return jnp.stack(columns, axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import parallel, storage
 from ..errors import InputError
-from .result import Cell, Study
+from .result import Study, SweepPoint
 from .settings import Settings, digest
 
 _VERSION = 2  # which added spectra, and the amplitudes of one mode
@@ -28,7 +28,7 @@ def save_study(study: Study, path: storage.PathLike) -> None:
         rows = [row | {"study": _label(study.settings)} for row in study.rows()]
         storage.write_table(path, rows)
         return
-    values, *facts = zip(*study._cells, strict=True)
+    values, *facts = zip(*study._points, strict=True)
     arrays = {
         "settings": json.dumps(study.settings),
         "counts": [len(part) for part in values],
@@ -40,7 +40,7 @@ def save_study(study: Study, path: storage.PathLike) -> None:
         path,
         "study",
         _VERSION if is_new else 1,
-        arrays | dict(zip(Cell._fields[1:], facts, strict=True)),
+        arrays | dict(zip(SweepPoint._fields[1:], facts, strict=True)),
     )
 
 
@@ -60,10 +60,10 @@ def _parse(data: bytes) -> Study:
         if values.ndim != 2 or counts.min() < 0 or counts.sum() != len(values):
             raise ValueError("its counts do not match its samples")
         parts = np.split(values, np.cumsum(counts)[:-1])
-        facts = (archive[name].tolist() for name in Cell._fields[1:])
-        cells = [Cell(*fields) for fields in zip(parts, *facts, strict=True)]
-        study = Study(json.loads(str(archive["settings"])), cells)
-        study.count  # noqa: B018  # fails if the settings do not match the cells
+        facts = (archive[name].tolist() for name in SweepPoint._fields[1:])
+        points = [SweepPoint(*fields) for fields in zip(parts, *facts, strict=True)]
+        study = Study(json.loads(str(archive["settings"])), points)
+        study.count  # noqa: B018  # fails if the settings do not match the points
         return study
 
 
@@ -82,7 +82,7 @@ class Record:
         self._state = Path(f"{path}.partial.npz") if self._is_csv else self.path
         self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
 
-    def resume(self, overwrite: bool) -> list[Cell] | None:
+    def resume(self, overwrite: bool) -> list[SweepPoint] | None:
         """What an earlier run of the same study has saved."""
         message = b""
         if parallel.is_leader():
@@ -94,15 +94,15 @@ class Record:
         message = parallel.from_leader(message)
         if message.startswith(b"!"):
             raise InputError(message[1:].decode())
-        return _parse(message)._cells if message else None
+        return _parse(message)._points if message else None
 
     @contextlib.contextmanager
-    def kept_on_interrupt(self, cells: list[Cell]) -> Iterator[None]:
-        """Save `cells` as they then are, if Ctrl-C ends the work inside."""
+    def kept_on_interrupt(self, points: list[SweepPoint]) -> Iterator[None]:
+        """Save `points` as they then are, if Ctrl-C ends the work inside."""
         try:
             yield
         except KeyboardInterrupt:
-            self.save(Study(self.settings, cells))
+            self.save(Study(self.settings, points))
             raise
 
     def save_if_due(self, study: Study) -> None:

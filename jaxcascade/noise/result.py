@@ -26,7 +26,7 @@ Number = TypeVar("Number", int, float)
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
 
-class Cell(NamedTuple):
+class SweepPoint(NamedTuple):
     """One protocol under one noise."""
 
     # F; then two control variates, if wanted; then, for one mode, Re G_BA and Im G_BA
@@ -36,9 +36,9 @@ class Cell(NamedTuple):
     error_estimate: float = np.nan
 
 
-def _coherence(cell: Cell) -> float:
+def _coherence(point: SweepPoint) -> float:
     """|⟨G⟩|. Samples that were resumed from format 1 have no amplitude."""
-    amplitudes = cell.values[np.isfinite(cell.values[:, -1]), -2:].astype(float)
+    amplitudes = point.values[np.isfinite(point.values[:, -1]), -2:].astype(float)
     return float(np.hypot(*amplitudes.mean(axis=0))) if len(amplitudes) else np.nan
 
 
@@ -54,7 +54,7 @@ class Study:
     """
 
     settings: Settings
-    _cells: list[Cell]
+    _points: list[SweepPoint]
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -97,8 +97,8 @@ class Study:
                 "the fidelity of a qubit needs a study of one mode, and not one from a file of "
                 "format version 1"
             )
-        pairs = zip(self._estimates, self._cells, strict=True)
-        return self._shaped([(1 + mean + 2 * _coherence(cell)) / 4 for (mean, _), cell in pairs])
+        pairs = zip(self._estimates, self._points, strict=True)
+        return self._shaped([(1 + mean + 2 * _coherence(point)) / 4 for (mean, _), point in pairs])
 
     @property
     def bell_fidelity(self) -> Values:
@@ -111,30 +111,30 @@ class Study:
 
         Each call makes a new array, so that editing one cannot set it against the statistics.
         """
-        table = np.full((len(self._cells), np.max(self.count)), np.nan)
-        for row, cell in zip(table, self._cells, strict=True):
-            row[: len(cell.values)] = cell.values[:, 0]
+        table = np.full((len(self._points), np.max(self.count)), np.nan)
+        for row, point in zip(table, self._points, strict=True):
+            row[: len(point.values)] = point.values[:, 0]
         return table.reshape(*np.shape(self.count), table.shape[1])
 
     @property
     def count(self) -> Counts:
         """The number of realisations."""
-        return self._shaped([len(cell.values) for cell in self._cells])
+        return self._shaped([len(point.values) for point in self._points])
 
     @property
     def nominal(self) -> Values:
         """The fidelity without noise, by diffrax."""
-        return self._shaped([cell.nominal for cell in self._cells])
+        return self._shaped([point.nominal for point in self._points])
 
     @property
     def steps(self) -> Counts:
         """The number of steps of the grid on which the noise was drawn."""
-        return self._shaped([cell.steps for cell in self._cells])
+        return self._shaped([point.steps for point in self._points])
 
     @property
     def error_estimate(self) -> Values:
         """The estimated bias of `mean` that the grid leaves."""
-        return self._shaped([cell.error_estimate for cell in self._cells])
+        return self._shaped([point.error_estimate for point in self._points])
 
     def rows(self) -> list[dict[str, float]]:
         """One dictionary for each protocol, strength and bandwidth: a tidy table."""
@@ -188,18 +188,18 @@ class Study:
 
     @property
     def _has_amplitudes(self) -> bool:
-        wide = self._cells[0].values.shape[1] > 1 + 2 * self._controlled
+        wide = self._points[0].values.shape[1] > 1 + 2 * self._controlled
         # A point that was finished under format 1 has none, even after the study has resumed.
-        return wide and not any(np.isnan(cell.values[-1:, -1]).any() for cell in self._cells)
+        return wide and not any(np.isnan(point.values[-1:, -1]).any() for point in self._points)
 
     @cached_property
     def _estimates(self) -> list[tuple[float, float]]:
-        return [estimate(cell.values, self._controlled) for cell in self._cells]
+        return [estimate(point.values, self._controlled) for point in self._points]
 
     def _statistic(self, function: Callable[..., float], fewest: int = 1) -> Values:
-        fidelities = (cell.values[:, 0].astype(float) for cell in self._cells)
+        fidelities = (point.values[:, 0].astype(float) for point in self._points)
         return self._shaped([function(f) if len(f) >= fewest else np.nan for f in fidelities])
 
-    def _shaped(self, per_cell: list[Number]) -> Number | np.ndarray:
-        array = np.reshape(np.array(per_cell), [len(values) for values in self.axes.values()])
+    def _shaped(self, per_point: list[Number]) -> Number | np.ndarray:
+        array = np.reshape(np.array(per_point), [len(values) for values in self.axes.values()])
         return array if array.ndim else array.item()

@@ -11,8 +11,8 @@ from .. import parallel, placement
 from ..dynamics.methods import Diffrax, Method
 from ..kernels import library
 from .controls import estimate
-from .experiment import Experiment
-from .plan import Plan
+from .noisy_protocol import NoisyProtocol
+from .plan import SamplingPlan
 from .realisations import run_prepared
 from .swept import Tables
 
@@ -48,20 +48,20 @@ class Quota(NamedTuple):
 
 
 def sample(
-    plan: Plan, method: Method, values: Values, quota: Quota, chunk: int | None = None
+    plan: SamplingPlan, method: Method, values: Values, quota: Quota, chunk: int | None = None
 ) -> Iterator[Values]:
     """Yield `values`, ever longer, until there are enough."""
-    experiment, modes = plan.experiment, plan.experiment.pulses.modes
+    noisy, modes = plan.noisy, plan.noisy.pulses.modes
     slow = isinstance(method, Diffrax)
     fewest = 16 if slow else 512
-    chunk = chunk or parallel.agreed_chunk(_fitting(experiment, slow), quota.samples, fewest)
+    chunk = chunk or parallel.agreed_chunk(_fitting(noisy, slow), quota.samples, fewest)
     updates = chunk * 2 * modes**2 * plan.steps * (300 if slow else 1)
     slots = max(1, _RUNS_PER_CALL // chunk) if parallel.on_cpus() else 1
     chunks = len(placement.batch_devices()) * int(np.clip(_UPDATES_PER_CALL // updates, 1, slots))
     stride = chunk * chunks
-    shared = experiment, plan.tables, method
+    shared = noisy, plan.tables, method
     while (done := len(values)) < (wanted := quota.wanted(values)):
-        if experiment.network.is_plain:  # blocks have no kernel to miss
+        if noisy.network.is_plain:  # blocks have no kernel to miss
             library.mention_slow_path(updates / chunk * (wanted - done))
         values = np.concatenate([values, np.empty((wanted - done, values.shape[1]))])
         for first in range(done, wanted, stride):
@@ -72,22 +72,20 @@ def sample(
 
 
 def run_chunk(
-    shared: tuple[Experiment, Tables, Method], indices: UInt32[Array, "chunk"]
+    shared: tuple[NoisyProtocol, Tables, Method], indices: UInt32[Array, "chunk"]
 ) -> Float[Array, "chunk columns"]:
-    experiment, tables, method = shared
-    return run_prepared(experiment, tables, indices, method)
+    noisy, tables, method = shared
+    return run_prepared(noisy, tables, indices, method)
 
 
-def _fitting(experiment: Experiment, by_diffrax: bool) -> int:
+def _fitting(noisy: NoisyProtocol, by_diffrax: bool) -> int:
     """The realisations that a device should take at once."""
-    modes, errors = experiment.pulses.modes, experiment.errors
-    path_bytes = experiment.path_count * len(experiment.edges) * 2 * 2 * modes * 8
+    modes, errors = noisy.pulses.modes, noisy.errors
+    path_bytes = noisy.path_count * len(noisy.edges) * 2 * 2 * modes * 8
     if by_diffrax:  # each then stores its own couplings
         skewed = errors is not None and errors.skew is not None
-        kinks = len(experiment.pulses.times) * (1 + skewed * 2 * modes)
-        return parallel.chunk_size(
-            modes, 512 * modes * (len(experiment.edges) + kinks) + 4 * path_bytes
-        )
+        kinks = len(noisy.pulses.times) * (1 + skewed * 2 * modes)
+        return parallel.chunk_size(modes, 512 * modes * (len(noisy.edges) + kinks) + 4 * path_bytes)
     if parallel.on_cpus() and library.in_use() != "jax":
         # The kernel keeps to the cache by itself. It wants whole vectors, and few calls.
         most = 256 if modes <= 4 else 64 if modes <= 8 else 16

@@ -20,7 +20,7 @@ from .mixture import Mixture, Noise
 from .plan import Planner
 from .processes import PulseNoise
 from .records import Record
-from .result import Cell, Study
+from .result import Study, SweepPoint
 from .sampling import Quota, sample
 from .settings import describe
 
@@ -75,8 +75,8 @@ def robustness(
     protocols = [as_protocol(one, target, network) for one in given]  # type: ignore[arg-type]
     method, mixture, seed = as_method(method), Mixture.of(noise), checks.seed(seed)
     _require_fitting(protocols, mixture)
-    points = len(protocols) * len(_swept(mixture.pulse))
-    quota = _quota(samples, stderr, bool(control_variates), mixture, points)
+    point_count = len(protocols) * len(_swept(mixture.pulse))
+    quota = _quota(samples, stderr, bool(control_variates), mixture, point_count)
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size, 1, 2**20)
 
     settings = describe(
@@ -90,18 +90,18 @@ def robustness(
     )
     record = None if out is None else Record(out, settings)
     saved = record and record.resume(overwrite)
-    cells = _widened(saved or [Cell(np.empty((0, 1)))] * points, protocols, quota)
-    work = _fill(cells, protocols, mixture, method, quota, seed, chunk_size)
+    points = _widened(saved or [SweepPoint(np.empty((0, 1)))] * point_count, protocols, quota)
+    work = _fill(points, protocols, mixture, method, quota, seed, chunk_size)
 
-    total = quota.samples * points if stderr is None else None
+    total = quota.samples * point_count if stderr is None else None
     bar = progress_bar(progress and parallel.is_leader(), "robustness", total, "run")
-    with bar, record.kept_on_interrupt(cells) if record else contextlib.nullcontext():
-        bar.update(sum(len(cell.values) for cell in cells))
+    with bar, record.kept_on_interrupt(points) if record else contextlib.nullcontext():
+        bar.update(sum(len(point.values) for point in points))
         for drawn in work:
             bar.update(drawn)
             if record:
-                record.save_if_due(Study(settings, cells))
-    study = Study(settings, cells)
+                record.save_if_due(Study(settings, points))
+    study = Study(settings, points)
     if record:
         record.finish(study)
     _mention_shortfalls(study, quota)
@@ -120,13 +120,13 @@ def _require_fitting(protocols: list[Protocol], noise: Mixture) -> None:
 
 
 def _quota(
-    samples: int | None, stderr: float | None, controlled: bool, noise: Mixture, points: int
+    samples: int | None, stderr: float | None, controlled: bool, noise: Mixture, point_count: int
 ) -> Quota:
     stderr = None if stderr is None else checks.number("stderr", stderr, 0, above=True)
     if samples is None:
-        samples = 1000 if stderr is None else min(10**6, limits.REALISATIONS // points)
+        samples = 1000 if stderr is None else min(10**6, limits.REALISATIONS // point_count)
     samples = checks.whole("samples", samples, 2)
-    limits.require("realisations (samples × points)", samples * points, limits.REALISATIONS)
+    limits.require("realisations (samples × points)", samples * point_count, limits.REALISATIONS)
     adds = noise.pulse or any(one.on == "pulse" and one.variance for one in noise.spectra)
     if controlled and (not adds or samples < FEWEST_SAMPLES):
         raise InputError(f"control variates need pulse noise and {FEWEST_SAMPLES} samples or more")
@@ -146,15 +146,15 @@ def _keeps_amplitudes(protocols: list[Protocol]) -> bool:
     return all(protocol.modes == 1 for protocol in protocols)
 
 
-def _widened(cells: list[Cell], protocols: list[Protocol], quota: Quota) -> list[Cell]:
+def _widened(points: list[SweepPoint], protocols: list[Protocol], quota: Quota) -> list[SweepPoint]:
     """With all the columns of this study. Samples from format 1 get NaN for their amplitudes."""
     columns = 1 + 2 * quota.controlled + 2 * _keeps_amplitudes(protocols)
-    padding = [(0, 0), (0, max(0, columns - cells[0].values.shape[1]))]
-    return [c._replace(values=np.pad(c.values, padding, constant_values=np.nan)) for c in cells]
+    padding = [(0, 0), (0, max(0, columns - points[0].values.shape[1]))]
+    return [c._replace(values=np.pad(c.values, padding, constant_values=np.nan)) for c in points]
 
 
 def _fill(
-    cells: list[Cell],
+    points: list[SweepPoint],
     protocols: list[Protocol],
     noise: Mixture,
     method: Method,
@@ -162,19 +162,19 @@ def _fill(
     seed: int,
     chunk: int | None,
 ) -> Iterator[int]:
-    """Add samples to `cells` until each has its quota, and yield how many came each time."""
+    """Add samples to `points` until each has its quota, and yield how many came each time."""
     sweep, amplitudes = _swept(noise.pulse), _keeps_amplitudes(protocols)
     for first, protocol in zip(itertools.count(0, len(sweep)), protocols):
         planner = Planner(protocol, noise.errors, method, noise.spectra)
         for index, pulse_noise in enumerate(sweep, first):
-            known = cells[index].values
+            known = points[index].values
             if len(known) >= quota.wanted(known):
                 continue
             with placement.for_runs(protocol.modes):
                 plan = planner.plan(pulse_noise, seed, quota.controlled, amplitudes)
             for values in sample(plan, method, known, quota, chunk):
-                drawn = len(values) - len(cells[index].values)
-                cells[index] = Cell(values, planner.nominal, plan.steps, plan.error_estimate)
+                drawn = len(values) - len(points[index].values)
+                points[index] = SweepPoint(values, planner.nominal, plan.steps, plan.error_estimate)
                 yield drawn
 
 

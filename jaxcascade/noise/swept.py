@@ -17,7 +17,7 @@ from ..kernels import library
 from ..kernels.variants import fastest
 from . import processes
 from .disturbances import Additions, Delays, Drifts, Factors, Fluctuations, Scalings, Turns
-from .experiment import Experiment, draw_offsets
+from .noisy_protocol import NoisyProtocol, draw_offsets
 from .paths import Paths, at_end
 
 Swept = tuple[Inexact[Array, "modes modes batch"], Float[Array, "2 batch"]]
@@ -44,55 +44,55 @@ class Disturbances(NamedTuple):
     turns: Turns | None = None
 
 
-def tables_for(experiment: Experiment, steps: wavefront.Steps) -> Tables:
-    """`steps` are those of the experiment without noise."""
-    network, edges = experiment.network, experiment.edges
+def tables_for(noisy: NoisyProtocol, steps: wavefront.Steps) -> Tables:
+    """`steps` are those of the protocol without its noise."""
+    network, edges = noisy.network, noisy.edges
     law = scale = moments = None
     frame = wavefront.own_frame(network.detunings, edges).swapaxes(1, 2)
     weight = wavefront.bin_weight(jnp.diff(edges))[:, None, None]
-    if experiment.noise is not None:
-        law = processes.transitions(experiment.noise, gauss_times(edges))
-        scale = processes.deviation(experiment.noise) * weight * frame
-    if experiment.errors is not None and experiment.errors.skew is not None:
-        fine, table = Moments.of(wavefront.in_own_frame(cut(experiment.pulses, edges), network))
+    if noisy.noise is not None:
+        law = processes.transitions(noisy.noise, gauss_times(edges))
+        scale = processes.deviation(noisy.noise) * weight * frame
+    if noisy.errors is not None and noisy.errors.skew is not None:
+        fine, table = Moments.of(wavefront.in_own_frame(cut(noisy.pulses, edges), network))
         moments = fine, table
-    unit_scale = None if experiment.spectra is None else weight * frame
+    unit_scale = None if noisy.spectra is None else weight * frame
     tables = Tables(*steps, law, scale, moments, unit_scale)
-    return jax.tree.map(jnp.real, tables) if experiment.real else tables
+    return jax.tree.map(jnp.real, tables) if noisy.real else tables
 
 
 def by_wavefront(
-    experiment: Experiment, tables: Tables, indices: UInt32[Array, "batch"], paths: Paths
+    noisy: NoisyProtocol, tables: Tables, indices: UInt32[Array, "batch"], paths: Paths
 ) -> tuple[Complex[Array, "batch modes modes"], Float[Array, "2 batch"]]:
     """G_BA without channel and circulator loss, and the control variates of pulse noise."""
-    modes, network, edges = experiment.pulses.modes, experiment.network, experiment.edges
+    modes, network, edges = noisy.pulses.modes, noisy.network, noisy.edges
     free = wavefront.free_evolution(network, edges[-1])[: 2 * modes, None]
     delays = factors = scalings = additions = fluctuations = drifts = turns = None
-    if (offsets := draw_offsets(experiment, indices)) is not None:
+    if (offsets := draw_offsets(noisy, indices)) is not None:
         factor = offsets.factor
         if offsets.delay is not None and tables.moments is not None:
             delays = Delays(Moments(*tables.moments), edges, offsets.delay)
             # The table is in each node's own frame, which a delay of the pulse must not move.
             factor = factor * jnp.exp(1j * network.detunings[:, None] * offsets.delay)
-        factors = Factors(factor.real if experiment.real else factor)
-        if not experiment.real:
+        factors = Factors(factor.real if noisy.real else factor)
+        if not noisy.real:
             drifts = Drifts(offsets.detuning, gauss_times(edges))
             free = free * jnp.exp(-1j * offsets.detuning * edges[-1])
-    if experiment.noise is not None and tables.law is not None and tables.scale is not None:
-        keys = jnp.array(processes.pulse_keys(experiment.noise, experiment.seed, indices))
-        fluctuations = Fluctuations(keys, tables.law, tables.scale, experiment.sensitivity)
+    if noisy.noise is not None and tables.law is not None and tables.scale is not None:
+        keys = jnp.array(processes.pulse_keys(noisy.noise, noisy.seed, indices))
+        fluctuations = Fluctuations(keys, tables.law, tables.scale, noisy.sensitivity)
     if paths.gain is not None:
         scalings = Scalings(paths.gain)
     if paths.pulse is not None and tables.unit_scale is not None:
         additions = Additions(paths.pulse, tables.unit_scale)
     if paths.frequency is not None:
         turns = Turns(paths.frequency)
-        free = free * jnp.exp(-1j * at_end(paths.frequency, experiment.count))
+        free = free * jnp.exp(-1j * at_end(paths.frequency, noisy.count))
 
     steps = wavefront.Steps(tables.couplings, tables.damping)
     disturbances = Disturbances(delays, factors, scalings, additions, fluctuations, drifts, turns)
     blocks = Blocks.on(network, edges)
-    block, controls = sweep_disturbed(steps, disturbances, experiment.count, len(indices), blocks)
+    block, controls = sweep_disturbed(steps, disturbances, noisy.count, len(indices), blocks)
     return jnp.moveaxis(block * free[modes:, None], -1, 0), controls
 
 

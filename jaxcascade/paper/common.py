@@ -1,6 +1,7 @@
 """What the figures share."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from tqdm import tqdm
 
 import jaxcascade as jc
 
+Item = TypeVar("Item")
 Rows = list[dict[str, Any]]
 Drawn = tuple[Figure, Rows]
 
@@ -42,5 +44,5 @@ def title(ax: Axes, text: str, *, legend: bool = False) -> None:
     ax.set_title(text, loc="left", fontsize="medium", pad=20 if legend else 6)
 
 
-def steps(items: Any, label: str, progress: bool) -> Any:
+def steps(items: Iterable[Item], label: str, progress: bool) -> Iterable[Item]:
     return tqdm(list(items), desc=label, disable=not progress, leave=False)

@@ -13,8 +13,8 @@ from ..dynamics.methods import Wavefront
 from ..dynamics.pieces import subdivide
 from ..model.network import Network
 from ..model.pulses import Pulses
-from ..noise.experiment import Experiment
 from ..noise.mixture import Mixture
+from ..noise.noisy_protocol import NoisyProtocol
 from ..noise.paths import Spectra
 from ..noise.processes import PulseNoise, StaticErrors
 from ..noise.random import seed_words
@@ -72,7 +72,7 @@ class Ensemble(eqx.Module):
         grid, noise = Grid(None, self.substeps), (self.noise, self.errors)
         spectra = self.spectra and self.spectra.stretched_to(pulses.duration)
         # Opposite paths cancel in first order, which a search would otherwise learn by heart.
-        experiment = Experiment(
+        noisy = NoisyProtocol(
             pulses, target, self.network, grid, *noise, self.seed, spectra=spectra, paired=True
         )
-        return run(experiment, jnp.arange(self.samples), Wavefront()).mean()
+        return run(noisy, jnp.arange(self.samples), Wavefront()).mean()

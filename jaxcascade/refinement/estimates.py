@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ..dynamics.grids import roomy
+from ..dynamics.grids import padded_size
 from ..errors import InputError
 from ..synthesis.block_emitters import WEAKEST_PORT
 from .layout import Layout
@@ -30,7 +30,7 @@ def interval_count(layout: Layout, duration: float, detail: float) -> int:
     count = 22 + 2.2 * request.modes * (1 + wishes.real)
     count *= max((request.nines / 2) ** 1.15, detail, sharpness if request.modes <= 10 else 1)
     beats = 2 * duration * np.abs(layout.unbridged).max()
-    return wishes.intervals or roomy(2 * max(count, min(beats, 2048))) // 2
+    return wishes.intervals or padded_size(2 * max(count, min(beats, 2048))) // 2
 
 
 def can_design(layout: Layout) -> bool:

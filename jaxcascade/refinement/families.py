@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -92,7 +92,7 @@ class EmitterFamily(_Family):
         intervals: between the delivered samples; by default enough to lie about 0.1 apart.
     """
 
-    emitters: Any
+    emitters: Callable[[Array], Array]
     duration: float = eqx.field(static=True, converter=plain)
     intervals: int | None = eqx.field(static=True, default=None, kw_only=True, converter=plain)
 

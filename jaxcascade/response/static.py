@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 from .. import placement
 from ..dynamics import wavefront
 from ..dynamics.green import delivered, swept
-from ..dynamics.grids import padded, roomy
+from ..dynamics.grids import padded, padded_size
 from ..dynamics.pieces import Pieces, gauss_times
 from ..model.fidelity import fidelity
 from ..model.network import Network
@@ -44,7 +44,7 @@ def of_skew(protocol: Protocol, steps: int) -> Skew:
     times, delays = pulses.times - pulses.times[0], _DELAY * np.array([[1, -1], [2, -2]])
     kinks = np.add.outer(times, np.r_[0, delays.ravel()]).clip(0, times[-1])
     edges = np.union1d(kinks, np.linspace(0, times[-1], steps + 1))
-    edges = padded(edges, roomy(len(edges)))
+    edges = padded(edges, padded_size(len(edges)))
     at = gauss_times(edges)
     couplings = resample(times, pulses.couplings, at)
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,9 @@ from ..model.network import Network, NetworkLike, has_circulator, mode_decay, tr
 from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses, on_host
 from .thermal import Thermal
+
+if TYPE_CHECKING:
+    from qutip import Qobj, QobjEvo
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,17 +36,17 @@ class MasterEquation:
         buffers: the annihilation operators of any buffers. They come after register B in the space.
     """
 
-    hamiltonian: Any
-    collapse: list[Any]
-    a: list[Any]
-    b: list[Any]
+    hamiltonian: "QobjEvo"
+    collapse: list["Qobj | QobjEvo"]
+    a: list["Qobj"]
+    b: list["Qobj"]
     times: Float[np.ndarray, "2"]
-    options: dict[str, Any]
+    options: dict[str, float]
     levels: int
     excitations: int | None
-    buffers: list[Any] = field(default_factory=list)
+    buffers: list["Qobj"] = field(default_factory=list)
 
-    def fock(self, occupations: ArrayLike) -> Any:
+    def fock(self, occupations: ArrayLike) -> "Qobj":
         """A Fock state of register A, with no photons elsewhere.
 
         Args:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from .. import checks, limits, parallel
 from ..dynamics.green import transfer_matrix
-from ..dynamics.grids import padded, roomy
+from ..dynamics.grids import padded, padded_size
 from ..errors import InputError, notify
 from ..model.emitters import LogisticEmitters
 from ..model.fidelity import fidelity as fidelity_of
@@ -67,7 +67,7 @@ def design_many(
             density = max(density, len(alone.pulses.times) / duration)
 
             times = np.linspace(0, lead + tail, round((lead + tail) * density))
-            size = roomy(len(times))
+            size = padded_size(len(times))
             values = len(unitaries) * size * 2 * modes
             limits.require("pulse values in the batch", values, 4 * limits.PULSE_VALUES)
             grid = padded(times, size)
@@ -104,7 +104,7 @@ def replay_many(
     batch: Sequence[Pulses], targets: Complex[np.ndarray, "batch modes modes"], network: Network
 ) -> list[tuple[float, float]]:
     """The replayed fidelities, with and without loss, for pulses that share their times."""
-    size = roomy(len(batch[0].times))
+    size = padded_size(len(batch[0].times))
     times = padded(np.asarray(batch[0].times), size)
     couplings = np.stack([padded(np.asarray(pulses.couplings), size) for pulses in batch])
     chunk = _chunk(batch[0].modes, size, len(batch))

@@ -11,12 +11,12 @@ from ..model.pulses import Pulses, resample
 from .carriers import carrier_spacing, on_carriers, within_bounds
 from .dark_state import calibrated
 from .search import aim_for
-from .window import Problem, Trial
+from .window import RecursionRun, WindowSearch
 
 
 def deliver(
-    problem: Problem,
-    trial: Trial,
+    windows: WindowSearch,
+    trial: RecursionRun,
     network: Network,
     goal: float,
     duration: float | None,
@@ -24,10 +24,10 @@ def deliver(
     progress: bool,
 ) -> tuple[Pulses, Report]:
     """Cut the trial where diffrax agrees that it reaches the goal."""
-    offsets = np.r_[problem.emitter_offsets, 0 * problem.emitter_offsets]
-    detunings = np.asarray(problem.network.detunings, float)
+    offsets = np.r_[windows.emitter_offsets, 0 * windows.emitter_offsets]
+    detunings = np.asarray(windows.network.detunings, float)
     carriers, frame = detunings - offsets, float(np.asarray(network.detunings)[0]) - detunings[0]
-    spacing = carrier_spacing(np.abs(carriers).max(), 1 - goal, len(problem.target))
+    spacing = carrier_spacing(np.abs(carriers).max(), 1 - goal, len(windows.target))
     # When the goal is out of reach, stop once waiting gains next to nothing.
     aim = min(aim_for(goal), 1 - 1.001 * trial.infidelity)
     for _ in range(5):
@@ -39,8 +39,8 @@ def deliver(
         absorbers = trial.result.couplings[:, len(caught) :]
         envelopes = resample(trial.times, np.hstack([trial.emitters, absorbers]), times)
         times, couplings = on_carriers(times, calibrated(envelopes, caught), carriers, spacing)
-        pulses = Pulses(times - shift, within_bounds(couplings, problem.bounds))
-        report = replay(pulses, problem.target, network, progress)
+        pulses = Pulses(times - shift, within_bounds(couplings, windows.bounds))
+        report = replay(pulses, windows.target, network, progress)
         missing = goal - report.lossless_fidelity
         if missing <= 0 or trial.infidelity > 1 - goal:
             break

@@ -20,7 +20,7 @@ from .delivery import deliver, short_of
 from .packets import as_packets, for_packets
 from .search import search
 from .sources import Family, logistic_family, own_family
-from .window import Problem, Trial
+from .window import RecursionRun, WindowSearch
 
 _SPACING = 0.1
 
@@ -89,17 +89,17 @@ def design(
     offsets = np.zeros(modes) if rotate else np.asarray(network.detunings, float)[:modes]
     seen = in_frame(network, buffer_frequency(network)) if logistic and rotate else network
     with progress_bar(progress, "design", unit="trial") as bar, placement.for_runs(modes):
-        problem = Problem(target, seen.without_loss(), offsets, floor, form, bar)
+        windows = WindowSearch(target, seen.without_loss(), offsets, floor, form, bar)
         if packets is not None:
             _require_unset(
                 **shape, duration=duration, emitters=emitters, rotate_emitters=rotate_emitters
             )
             wanted = as_packets(packets, window, network, floor)
-            pulses, report = for_packets(problem, wanted, network, goal, progress)
+            pulses, report = for_packets(windows, wanted, network, goal, progress)
         else:
-            family = _family(problem, emitters, window, duration, goal, shape)
+            family = _family(windows, emitters, window, duration, goal, shape)
             pulses, report = _for_emitters(
-                problem, family, network, goal, duration, logistic, progress
+                windows, family, network, goal, duration, logistic, progress
             )
     if report.shortfall:
         notify(report.shortfall)
@@ -113,9 +113,11 @@ def design_a_start(
     modes, network = len(target), network.for_modes(len(target))
     seen = in_frame(network, buffer_frequency(network)).without_loss()
     bar, floor = progress_bar(False, "design"), default_floor(goal)
-    problem = Problem(target, seen, np.zeros(modes), floor, "explicit", bar, repeats_bits=False)
+    windows = WindowSearch(
+        target, seen, np.zeros(modes), floor, "explicit", bar, repeats_bits=False
+    )
     family = logistic_family(0.25 / modes, None, None, duration, seen, goal)
-    pulses, report = _for_emitters(problem, family, network, goal, duration, True, False)
+    pulses, report = _for_emitters(windows, family, network, goal, duration, True, False)
     return Protocol(pulses, target, network, report)
 
 
@@ -125,7 +127,7 @@ def _require_unset(**options: Any) -> None:
 
 
 def _family(
-    problem: Problem,
+    windows: WindowSearch,
     emitters: Any,
     window: Any,
     duration: float | None,
@@ -135,14 +137,14 @@ def _family(
     if emitters is None:
         if window is not None:
             raise InputError("window goes with your own emitters; use center and duration")
-        return logistic_family(**shape, duration=duration, network=problem.network, goal=goal)
+        return logistic_family(**shape, duration=duration, network=windows.network, goal=goal)
     if any(value is not None for value in shape.values()):
         raise InputError("delta, tau and center shape the logistic emitters, not your own")
-    return own_family(emitters, window, duration, problem.bounds[: len(problem.target)])
+    return own_family(emitters, window, duration, windows.bounds[: len(windows.target)])
 
 
 def _for_emitters(
-    problem: Problem,
+    windows: WindowSearch,
     family: Family,
     network: Network,
     goal: float,
@@ -153,12 +155,12 @@ def _for_emitters(
     """The shortest window of the family's emitters, or the best one of the given duration."""
     spacing = min(
         _SPACING * (sample_spacing(network) if logistic else 1),
-        carrier_spacing(np.abs(problem.emitter_offsets).max(), 1 - goal, len(problem.target)),
+        carrier_spacing(np.abs(windows.emitter_offsets).max(), 1 - goal, len(windows.target)),
     )
-    trial, tau = search(problem, family, goal, duration, spacing)
+    trial, tau = search(windows, family, goal, duration, spacing)
     # Logistic emitters are centred on zero, and the protocol is to start there.
     shift = trial.times[0] if logistic else 0.0
-    pulses, report = deliver(problem, trial, network, goal, duration, shift, progress)
+    pulses, report = deliver(windows, trial, network, goal, duration, shift, progress)
     if logistic:
         parameters = family.source(tau).parameters | {"center": -float(shift)}
         report = dataclasses.replace(report, parameters=parameters)
@@ -168,7 +170,7 @@ def _for_emitters(
 
 
 def _cause(
-    trial: Trial, report: Report, duration: float | None, logistic: bool, network: Network
+    trial: RecursionRun, report: Report, duration: float | None, logistic: bool, network: Network
 ) -> str:
     left = trial.result.left_in_a[-1]
     if left > (1 - report.lossless_fidelity) / 3:

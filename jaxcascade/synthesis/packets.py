@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .. import checks, limits
-from ..dynamics.grids import padded, very_roomy
+from ..dynamics.grids import coarse_padded_size, padded
 from ..dynamics.pieces import gauss_times, subdivide
 from ..dynamics.simulate import simulate
 from ..errors import InputError, notify
@@ -28,7 +28,7 @@ from ..programs import program
 from .block_recursion import absorb_field
 from .delivery import deliver, short_of
 from .sources import Source, as_function, as_span, refined
-from .window import Problem
+from .window import WindowSearch
 
 OVERLAP_GOAL = 0.99
 # How far ⟨j|k⟩ may be from δ_jk, before it is worth a word and before it is refused.
@@ -82,17 +82,17 @@ def as_packets(packets: Any, window: Any, network: Network, floor: float) -> Pac
 
 
 def for_packets(
-    problem: Problem, packets: Packets, network: Network, goal: float, progress: bool
+    windows: WindowSearch, packets: Packets, network: Network, goal: float, progress: bool
 ) -> tuple[Pulses, Report]:
     """On the packets' own times, with more samples between them only as long as those help."""
     previous = np.inf
     for parts in 2 ** np.arange(6):
         times = subdivide(packets.times, int(parts))
-        emitters, needed = _emitters_for(packets, times, problem.network, problem.floor)
+        emitters, needed = _emitters_for(packets, times, windows.network, windows.floor)
         start, end = times[[0, -1]]
         source = Source(partial(resample, times, emitters), (start, end), (start, start), times)
-        trial = problem.run(source, start, end, np.diff(times).max())
-        pulses, report = deliver(problem, trial, network, goal, end - start, 0.0, progress)
+        trial = windows.run(source, start, end, np.diff(times).max())
+        pulses, report = deliver(windows, trial, network, goal, end - start, 0.0, progress)
         found = _overlaps(packets, pulses, network)
         shortfall = _why_missed(packets, found, needed, network)
         error = 2 - report.lossless_fidelity - found.min()
@@ -114,7 +114,7 @@ def _emitters_for(
     packets: Packets, times: Float[np.ndarray, "samples"], network: Network, floor: float
 ) -> tuple[Complex[np.ndarray, "samples modes"], Float[np.ndarray, "modes"]]:
     """The emitters in their own frames, and the largest |g| that each would need unclipped."""
-    size, field = very_roomy(len(times)), packets.in_bins(times).conj()[::-1, ::-1]
+    size, field = coarse_padded_size(len(times)), packets.in_bins(times).conj()[::-1, ::-1]
     field = np.pad(field, [(0, 2 * (size - len(times))), (0, 0)]).reshape(size - 1, 2, -1)
     elapsed = checks.as_array(padded(times[-1] - times[::-1], size))
     found = _sort(elapsed, checks.as_array(field, complex), network, checks.as_array(floor))

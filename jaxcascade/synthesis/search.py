@@ -3,28 +3,28 @@
 import math
 
 from .sources import Family
-from .window import Problem, Trial
+from .window import RecursionRun, WindowSearch
 
 _LONGEST_TAU = 256
 
 
 def search(
-    problem: Problem,
+    windows: WindowSearch,
     family: Family,
     goal: float,
     duration: float | None,
     spacing: float,
-) -> tuple[Trial, float]:
+) -> tuple[RecursionRun, float]:
     """Raise τ, and refine the samples where that stalls, until the goal is in reach; then trim."""
     allowed = 1 - goal
     # With a fixed start or length, a slower rise soon costs more than it gains.
     confined = duration is not None or len(set(family.source(1.0).starts)) == 1
 
-    def attempt(tau: float, spacing: float) -> Trial:
+    def attempt(tau: float, spacing: float) -> RecursionRun:
         source = family.source(tau)
         if duration is not None:
-            return problem.best_of_length(source, duration, spacing)
-        return problem.run(source, source.starts[0], source.span[1], spacing)
+            return windows.best_of_length(source, duration, spacing)
+        return windows.run(source, source.starts[0], source.span[1], spacing)
 
     tau = family.tau
     trial = attempt(tau, spacing)
@@ -49,13 +49,13 @@ def search(
     if duration is None and trial.infidelity >= allowed:
         # The ceiling depends on the start too: a later one can spare the absorbers some clipping.
         length = source.span[1] - source.starts[1]
-        later = problem.best_of_length(source, length, spacing)
+        later = windows.best_of_length(source, length, spacing)
         trial = min(trial, later, key=lambda one: one.infidelity)
     if duration is None and trial.infidelity < allowed:
-        trial = problem.shortest(source, trial, aim_for(goal), spacing)
+        trial = windows.shortest(source, trial, aim_for(goal), spacing)
         # Leave room to end later, in case the replay is stricter than the recursion.
         start, end = trial.times[[0, -1]]
-        trial = problem.run(source, start, min(end + (end - start) / 4, source.span[1]), spacing)
+        trial = windows.run(source, start, min(end + (end - start) / 4, source.span[1]), spacing)
     return trial, tau
 
 

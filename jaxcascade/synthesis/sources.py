@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .. import checks, limits
-from ..dynamics.grids import padded, roomy
+from ..dynamics.grids import padded, padded_size
 from ..errors import InputError
 from ..model.emitters import LogisticEmitters
 from ..model.network import Network
@@ -115,7 +115,7 @@ def _logistic(delta: float, tau: float, bounds: Float[np.ndarray, "modes"], floo
     # spreads the end of the wave packet as N^(1/3).
     tail = 3 * tau + folds / rates.min() + (4 * modes + folds * modes ** (1 / 3)) / rates.mean()
     return Source(
-        lambda t: np.asarray(_sampled(emitters, padded(t, roomy(len(t)))))[: len(t)] * bounds,
+        lambda t: np.asarray(_sampled(emitters, padded(t, padded_size(len(t)))))[: len(t)] * bounds,
         span=(-lead, tail),
         starts=(-lead, 2 * tau),
         kinks=np.empty(0),

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 from tqdm import tqdm
 
 from .. import checks, limits
-from ..dynamics.grids import padded, roomy, very_roomy
+from ..dynamics.grids import coarse_padded_size, padded, padded_size
 from ..model.network import Network
 from ..programs import program
 from .block_recursion import recurse_on_blocks
@@ -19,7 +19,7 @@ from .sources import Source
 
 
 @dataclass(frozen=True)
-class Trial:
+class RecursionRun:
     """One run of the recursion, on the host. Couplings are in each node's own frame."""
 
     times: Float[np.ndarray, "samples"]
@@ -63,9 +63,9 @@ def _recurse_on(*arguments: Any) -> tuple[Array, ...]:
 def shared_size(samples: int, network: Network) -> int:
     """One size for most windows, where compiling several would cost more than the empty steps."""
     if network.is_plain:
-        return max(2048, roomy(samples))
+        return max(2048, padded_size(samples))
     # With many blocks, or a large one, an empty step is no longer cheap.
-    return very_roomy(samples) if len(network.decay) <= 16 else roomy(samples)
+    return coarse_padded_size(samples) if len(network.decay) <= 16 else padded_size(samples)
 
 
 def recursion_on_host(
@@ -86,7 +86,7 @@ def _cut(fields: tuple[Array, ...], samples: int) -> Recursion:
 
 
 @dataclass(frozen=True)
-class Problem:
+class WindowSearch:
     """What stays the same while emitters and windows are tried."""
 
     target: Complex[np.ndarray, "modes modes"]
@@ -101,7 +101,7 @@ class Problem:
     def bounds(self) -> Float[np.ndarray, "nodes"]:
         return np.asarray(self.network.max_coupling, float)
 
-    def run(self, source: Source, start: float, end: float, spacing: float) -> Trial:
+    def run(self, source: Source, start: float, end: float, spacing: float) -> RecursionRun:
         times = source.grid(start, end, spacing)
         limits.require("pulse values", len(times) * len(self.bounds), limits.PULSE_VALUES)
         elapsed = times - start
@@ -109,25 +109,27 @@ class Problem:
         given = source.values(padded(times, size))[: len(times)]
         emitters = given * np.exp(1j * self.emitter_offsets * elapsed[:, None])
         if self.repeats_bits and self.network.is_plain:
-            arrays = _padded(elapsed, emitters, self.target, roomy(len(times)))
+            arrays = _padded(elapsed, emitters, self.target, padded_size(len(times)))
             arrays += checks.as_array(self.bounds), checks.as_array(self.floor)
             result = _cut(_recurse(*arrays, form=self.form), len(times))
         else:
             result = recursion_on_host(elapsed, emitters, self.target, self.network, self.floor)
         self.bar.update()
-        return Trial(times, given, result)
+        return RecursionRun(times, given, result)
 
-    def shortest(self, source: Source, first: Trial, goal: float, spacing: float) -> Trial:
+    def shortest(
+        self, source: Source, first: RecursionRun, goal: float, spacing: float
+    ) -> RecursionRun:
         """Move the start of `first`, which reaches `goal`, to where the window is shortest."""
 
-        def length(trial: Trial) -> float:
+        def length(trial: RecursionRun) -> float:
             end = trial.end_for(goal)
             return longest * (2 + trial.infidelity) if end is None else end - trial.times[0]
 
         longest = (first.end_for(goal) or first.times[-1]) - first.times[0]
         return min(first, self._best_start(source, longest + 1, spacing, length), key=length)
 
-    def best_of_length(self, source: Source, duration: float, spacing: float) -> Trial:
+    def best_of_length(self, source: Source, duration: float, spacing: float) -> RecursionRun:
         """The window of this duration that ends with the best fidelity."""
         return self._best_start(
             source, duration, spacing, lambda trial: -trial.result.fidelities[-1], whole=True
@@ -135,8 +137,8 @@ class Problem:
 
     def _best_start(
         self, source: Source, length: float, spacing: float, cost: Callable, whole: bool = False
-    ) -> Trial:
-        best: list[Trial] = []
+    ) -> RecursionRun:
+        best: list[RecursionRun] = []
 
         def attempt(start: float) -> float:
             trial = self.run(source, start, min(start + length, source.span[1]), spacing)

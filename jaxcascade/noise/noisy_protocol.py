@@ -22,7 +22,7 @@ from .processes import PulseNoise, StaticErrors
 from .random import seed_words
 
 
-class Experiment(eqx.Module):
+class NoisyProtocol(eqx.Module):
     """All that decides the fidelity of a numbered realisation.
 
     Attributes:
@@ -67,11 +67,11 @@ class Offsets(NamedTuple):
     delay: Float[Array, "nodes batch"] | None
 
 
-def draw_offsets(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Offsets | None:
-    errors, modes = experiment.errors, experiment.pulses.modes
+def draw_offsets(noisy: NoisyProtocol, indices: UInt32[Array, "batch"]) -> Offsets | None:
+    errors, modes = noisy.errors, noisy.pulses.modes
     if errors is None:
         return None
-    normals = processes.static_normals(experiment.seed, indices, 2 * modes)
+    normals = processes.static_normals(noisy.seed, indices, 2 * modes)
     gain, phase, detuning, delay = (
         None if sigma is None else per_node(f"the {name} error", sigma, modes)[:, None] * draw
         for (name, sigma), draw in zip(vars(errors).items(), normals, strict=True)
@@ -79,26 +79,26 @@ def draw_offsets(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Off
     return Offsets((1 + gain) * jnp.exp(1j * phase), detuning, delay)  # type: ignore[operator, arg-type]
 
 
-def draw_paths(experiment: Experiment, indices: UInt32[Array, "batch"]) -> Paths:
+def draw_paths(noisy: NoisyProtocol, indices: UInt32[Array, "batch"]) -> Paths:
     """The spectral noise and the dephasing."""
-    seed, edges, count = experiment.seed, experiment.edges, experiment.count
-    paths, rates = Paths(), experiment.network.dephasing
-    drawn = indices // 2 if experiment.paired else indices
-    if experiment.spectra is not None:
-        paths = experiment.spectra.draw(seed, drawn, 2 * experiment.pulses.modes, edges, count)
+    seed, edges, count = noisy.seed, noisy.edges, noisy.count
+    paths, rates = Paths(), noisy.network.dephasing
+    drawn = indices // 2 if noisy.paired else indices
+    if noisy.spectra is not None:
+        paths = noisy.spectra.draw(seed, drawn, 2 * noisy.pulses.modes, edges, count)
     if rates is not None:
         paths = paths.plus("frequency", dephased(rates, seed, drawn, edges, count))
-    if not experiment.paired:
+    if not noisy.paired:
         return paths
     return jax.tree.map(lambda path: jnp.where(indices % 2, -path, path), paths)
 
 
 def draw_pulse_noise(
-    experiment: Experiment, indices: Array
+    noisy: NoisyProtocol, indices: Array
 ) -> Inexact[Array, "k 2 nodes batch"] | None:
     """The paper's noise at unit variance, whole. The wavefront draws it as it goes."""
-    if experiment.noise is None:
+    if noisy.noise is None:
         return None
-    keys = processes.pulse_keys(experiment.noise, experiment.seed, indices)
-    nodes = 2 * experiment.pulses.modes
-    return processes.unit_paths(experiment.noise, gauss_times(experiment.edges), nodes, keys)
+    keys = processes.pulse_keys(noisy.noise, noisy.seed, indices)
+    nodes = 2 * noisy.pulses.modes
+    return processes.unit_paths(noisy.noise, gauss_times(noisy.edges), nodes, keys)

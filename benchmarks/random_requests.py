@@ -8,7 +8,7 @@ import harness
 import jax
 import numpy as np
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 
 import requests_at_random
 

@@ -2,9 +2,9 @@ import contextlib
 import json
 
 import jax
-import numpy as np
 import pytest
 from click.testing import CliRunner
+from examples import random_protocol
 
 import jaxcascade as jc
 from jaxcascade.cli import main
@@ -28,20 +28,19 @@ def messy():
     return random_protocol(0)
 
 
-def random_protocol(seed, modes=2, samples=9):
-    random = np.random.default_rng(seed)
-    shape = samples, 2 * modes
-    couplings = random.uniform(0.2, 1, shape) * np.exp(
-        1j * np.cumsum(random.normal(size=shape), axis=0)
+@pytest.fixture(scope="session")
+def lossy(designed, messy):
+    """Good complex pulses for a complex unitary, spoilt by detunings and every loss."""
+    network = messy.network.replace(
+        detunings=0.1 * messy.network.detunings, decay=0.2 * messy.network.decay
     )
-    network = jc.Network(
-        detunings=random.uniform(-1, 1, 2 * modes),
-        decay=random.uniform(0.01, 0.1, 2 * modes),
-        channel_loss=random.uniform(0.05, 0.3),
-        circulator_loss=random.uniform(0.02, 0.1),
-    )
-    pulses = jc.Pulses(np.cumsum(random.uniform(0.2, 0.8, samples)), couplings)
-    return jc.Protocol(pulses, jc.unitaries.haar(modes, seed), network)
+    return jc.Protocol(designed.pulses, designed.target, network)
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
 
 
 @pytest.fixture

@@ -1,0 +1,39 @@
+"""How a command shares GPUs and their memory."""
+
+import os
+
+import pytest
+
+from jaxcascade.cli.cluster import own_gpus
+
+
+@pytest.mark.parametrize(
+    ("layout", "more", "expected"),
+    [
+        ("1(x2)", {}, []),
+        ("4(x2)", {"SLURM_GPUS_PER_TASK": "1", "CUDA_VISIBLE_DEVICES": "1"}, []),
+        ("4(x2)", {"CUDA_VISIBLE_DEVICES": "1"}, [0]),
+        ("4(x2)", {}, [1]),
+        ("4,2", {}, [1, 3]),
+        ("2", {"JAX_LOCAL_DEVICE_IDS": "3"}, None),
+        ("", {}, None),
+    ],
+)
+def test_each_slurm_task_takes_its_share_of_the_gpus(layout, more, expected):
+    environment = {"SLURM_LOCALID": "1", "SLURM_NODEID": "1", "CUDA_VISIBLE_DEVICES": "0,1,2,3"}
+    assert own_gpus(environment | {"SLURM_STEP_TASKS_PER_NODE": layout} | more) == expected
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, "false"),
+        ({"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}, "true"),
+        ({"XLA_PYTHON_CLIENT_MEM_FRACTION": ".5"}, None),
+    ],
+)
+def test_a_command_reserves_memory_only_if_asked(cli, monkeypatch, given, expected):
+    environment = {k: value for k, value in os.environ.items() if "XLA_PYTHON" not in k} | given
+    monkeypatch.setattr(os, "environ", environment)
+    cli("design nothing", status=2)
+    assert environment.get("XLA_PYTHON_CLIENT_PREALLOCATE") == expected

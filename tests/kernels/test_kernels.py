@@ -1,0 +1,222 @@
+"""Every compiled kernel against the plain JAX that defines it, for each instruction set."""
+
+import functools
+import os
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from examples import (
+    random_protocol,
+)
+
+import jaxcascade as jc
+from jaxcascade import checks
+from jaxcascade.dynamics import adaptive, wavefront
+from jaxcascade.dynamics.batch import Tile
+from jaxcascade.dynamics.moments import Moments
+from jaxcascade.dynamics.pieces import Pieces, gauss_times
+from jaxcascade.kernels import library
+from jaxcascade.noise import swept
+from jaxcascade.noise.disturbances import (
+    Additions,
+    Delays,
+    Drifts,
+    Factors,
+    Fluctuations,
+    Scalings,
+    Turns,
+)
+from jaxcascade.noise.recurrences import Recurrence
+
+both_precisions = pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
+needs_kernels = pytest.mark.skipif(not library.available(), reason="the kernels were not built")
+
+
+def assert_kernels_agree(function, *arguments, expected, tolerance):
+    for version in library.available():
+        with library.using(version):
+            lowered = jax.jit(function).lower(*arguments)
+        assert f"_{version}" in lowered.as_text()
+        results = jax.tree.leaves(lowered.compile()(*arguments))
+        for found, wanted in zip(results, jax.tree.leaves(expected), strict=True):
+            assert found.dtype == wanted.dtype
+            scale = np.abs(wanted).max(initial=1)
+            np.testing.assert_allclose(found, wanted, 0, tolerance * scale, err_msg=version)
+
+
+def drawn(random, shape, complex_, size=1.0):
+    values = size * random.normal(size=(2, *shape))
+    return checks.as_array(*((values[0] + 1j * values[1], complex) if complex_ else values[:1]))
+
+
+def random_steps(random, count, modes, complex_, damping=0.05):
+    rates = jnp.asarray(random.uniform(0, damping, (count, 2 * modes)))
+    return wavefront.Steps(drawn(random, (count, 2 * modes, 2), complex_, 0.3), rates)
+
+
+def test_a_compiler_gives_kernels():
+    compiler = shutil.which((os.environ.get("CXX") or "c++").split()[0])
+    if not compiler:
+        pytest.skip("there is no C++ compiler")
+    assert "portable" in library.available(), "out of date? python -m jaxcascade.kernels.build"
+
+
+@needs_kernels
+@both_precisions
+@pytest.mark.parametrize(
+    ("count", "modes", "columns", "complex_", "damping"),
+    [(1, 1, 1, True, 0), (37, 3, 6, False, 0.05), (50, 17, 17, True, 0.01), (400, 2, 2, True, 3)],
+)
+def test_the_sweep_and_its_adjoint(double, count, modes, columns, complex_, damping):
+    def with_gradient(sweep, steps, cotangent):
+        green, pullback = jax.vjp(sweep, steps)
+        return green, pullback(cotangent)
+
+    with jax.enable_x64(double):
+        random = np.random.default_rng(count)
+        steps = random_steps(random, count, modes, complex_, damping)
+        if damping > 1:  # one node dies at once, so that no step could be undone
+            steps = steps._replace(
+                couplings=steps.couplings / 5, damping=steps.damping * np.eye(2 * modes)[1]
+            )
+        cotangent = drawn(random, (2 * modes, columns), complex_)
+        plain = functools.partial(
+            with_gradient, lambda s: wavefront.sweep_with_saves(s, columns)[0]
+        )
+        assert_kernels_agree(
+            functools.partial(with_gradient, lambda steps: wavefront.sweep(steps, columns)),
+            *(steps, cotangent),
+            expected=jax.jit(plain)(steps, cotangent),
+            tolerance=1e-13 if double else 3e-5,
+        )
+
+
+def random_disturbances(random, count, nodes, batch, complex_, kinds):
+    edges = jnp.asarray(np.r_[0, np.cumsum(random.uniform(0, 0.4, count))])
+    fine = jnp.sort(jnp.append(edges, jnp.asarray(random.uniform(0, float(edges[-1]), 20 * count))))
+    pieces = Pieces(fine, drawn(random, (len(fine) - 1, 2, nodes), complex_, 0.1) + 0.5)
+    paths = drawn(np.random.default_rng(1), (3, count + 1, 2, nodes, batch), False, 0.3)
+    every = swept.Disturbances(
+        Delays(jax.jit(Moments.of)(pieces), edges, drawn(random, (nodes, batch), False, 1.5)),
+        Factors(1 + drawn(random, (nodes, batch), complex_, 0.2)),
+        Scalings(paths[0]),
+        Additions(paths[1], drawn(random, (count, nodes, 2), complex_, 0.1)),
+        Fluctuations(
+            jnp.asarray(
+                random.integers(2**32, size=(1 + ("2" in kinds), 2, batch), dtype=np.uint32)
+            ),
+            jnp.asarray(random.uniform(0, 0.9, (count, 2, 2))),
+            drawn(random, (count, nodes, 2), complex_, 0.05),
+            drawn(random, (count, nodes, 2, 3), False, 0.1) if "controls" in kinds else None,
+        ),
+        Drifts(drawn(random, (nodes, batch), False, 3), gauss_times(edges)),
+        Turns(10 * paths[2]),
+    )
+    return swept.Disturbances(**{k: one for k, one in every._asdict().items() if k in kinds})
+
+
+BATCHES = [
+    (1, 1, False, "fluctuations"),
+    (3, 19, False, "delays factors scalings additions fluctuations controls"),
+    (5, 33, True, "delays factors fluctuations 2 controls drifts"),
+    (2, 16, True, "factors scalings additions drifts turns"),
+]
+
+
+@needs_kernels
+@both_precisions
+@pytest.mark.parametrize(("modes", "batch", "complex_", "kinds"), BATCHES)
+def test_the_noisy_batch(double, modes, batch, complex_, kinds):
+    with jax.enable_x64(double):
+        random = np.random.default_rng(modes)
+        steps = random_steps(random, 23, modes, complex_)
+        disturbances = random_disturbances(random, 23, 2 * modes, batch, complex_, kinds)
+        assert_kernels_agree(
+            lambda *arguments: swept.sweep_disturbed(*arguments, None, batch),
+            *(steps, disturbances),
+            expected=jax.jit(swept.sweep_in_jax, static_argnames="batch")(
+                steps, disturbances, batch=batch
+            ),
+            # The normal numbers are drawn in float32 at either precision.
+            tolerance=2e-5 if not double else 5e-7 if "fluctuations" in kinds else 1e-12,
+        )
+
+
+@needs_kernels
+@both_precisions
+@pytest.mark.parametrize(("block", "memory", "steps"), [(8, 1, 13), (22, 0, 11), (32, 16, 48)])
+def test_the_recurrence(double, block, memory, steps):
+    with jax.enable_x64(double):
+        random, size = np.random.default_rng(block), block + memory
+        matrices = drawn(random, (-(-2 * steps // block), size, size), False, 0.1)
+        recurrence = Recurrence(matrices * np.tri(size, k=memory, dtype=bool), memory)
+        keys = jnp.asarray(random.integers(2**32, size=(2, 19), dtype=np.uint32))
+        paths = functools.partial(recurrence.paths, scales=jnp.array([1, 0.5, 2]), steps=steps)
+        with library.using("jax"):
+            expected = paths(keys)
+        assert_kernels_agree(paths, keys, expected=expected, tolerance=2e-6)
+
+
+@needs_kernels
+@both_precisions
+@pytest.mark.parametrize(
+    ("modes", "columns", "integrand"), [(1, 1, None), (9, 17, adaptive.Exposure())]
+)
+def test_the_runge_kutta_step(double, modes, columns, integrand):
+    with jax.enable_x64(double):
+        protocol = random_protocol(modes, modes)
+        times, couplings = protocol.pulses.times, protocol.pulses.couplings
+        intervals = adaptive.Intervals.of(times, couplings, times[:0])
+        green = jnp.tril(drawn(np.random.default_rng(0), (2 * modes, columns), True, 0.3))
+        integral = jnp.zeros(green.shape if integrand else 0)
+        state = adaptive.State(green, integral, green[None][:0])
+        # So loose a tolerance that only the very same steps give the same result.
+        scan = functools.partial(adaptive._scan, tolerance=1e-3)
+        arguments = state, intervals, protocol.network, integrand
+        assert_kernels_agree(
+            functools.partial(scan, compiled=True),
+            *arguments,
+            expected=jax.jit(scan)(*arguments),
+            tolerance=1e-11 if double else 2e-5,
+        )
+
+
+def test_an_unknown_kernel_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXCASCADE_KERNEL", "sse9")
+    with pytest.raises(jc.InputError, match=r"'sse9', but this installation has.* jax"):
+        library._usual.__wrapped__()
+    monkeypatch.setenv("JAXCASCADE_KERNEL", "jax")
+    assert library._usual.__wrapped__() == "jax"
+
+
+def test_without_kernels_only_the_first_long_job_says_so(monkeypatch, tmp_path):
+    monkeypatch.setattr(library, "library_path", lambda version: tmp_path / version)
+    assert library.available.__wrapped__() == ()
+    monkeypatch.delenv("JAXCASCADE_KERNEL", raising=False)
+    library._say_once.cache_clear()
+    with library.using("jax"), pytest.warns(jc.Notice, match="slower path") as notices:
+        library.mention_slow_path(1e6)
+        assert not notices
+        library.mention_slow_path(1e9)
+        library.mention_slow_path(1e9)
+    assert len(notices) == 1
+
+
+@pytest.mark.parametrize(
+    ("modes", "batch", "complex_", "kinds"),
+    [(4, 3, False, BATCHES[1][3]), (3, 2, True, "fluctuations 2 drifts")],
+)
+def test_the_tiles_for_a_gpu_give_the_simple_sweep(modes, batch, complex_, kinds):
+    random = np.random.default_rng(0)
+    steps = random_steps(random, 7, modes, complex_)
+    disturbances = random_disturbances(random, 7, 2 * modes, batch, complex_, kinds)
+    sweep = jax.jit(swept.sweep_in_jax, static_argnames=("batch", "tile"))
+    simple, tiled = (
+        sweep(steps, disturbances, batch=batch, tile=tile)
+        for tile in (Tile(), swept.gpu_tile(2 * modes))
+    )
+    for found, expected in zip(tiled, simple, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-7)

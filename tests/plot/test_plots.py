@@ -1,0 +1,49 @@
+"""Pictures show their data."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxcascade as jc
+
+
+def curves(ax):
+    return {line.get_label(): line.get_ydata() for line in ax.lines}
+
+
+def test_timelines_draw_the_data_on_the_axes_given(designed):
+    run, (first, second, third) = jc.simulate(designed, times=600), plt.subplots(3)[1]
+    assert jc.plot.pulses(run, first) is first
+    np.testing.assert_array_equal(curves(first)["B2"], np.real(designed.pulses.absorbers[:, 1]))
+    assert curves(first)["$F(t)$"][-1] == pytest.approx(designed.fidelity)
+    emitted = curves(jc.plot.wave_packets(run, second))["from A1"]
+    assert np.trapezoid(emitted, run.times) == pytest.approx(1, abs=0.02)
+    arrived = curves(jc.plot.populations(run, third, state=1))["B1"][-1]
+    assert arrived == pytest.approx(abs(complex(designed.target[0, 1])) ** 2, abs=0.02)
+    assert all(ax.get_xlabel() and ax.get_ylabel() for ax in (first, second, third))
+    assert len(plt.get_fignums()) == 1
+
+
+def test_the_transfer_matrix_stands_beside_the_target(designed):
+    left, right = jc.plot.transfer(designed, plt.subplots(1, 2)[1])
+    np.testing.assert_array_equal(right.collections[1].get_array(), np.imag(designed.target))
+    np.testing.assert_array_equal(
+        left.collections[0].get_array(), np.real(jc.simulate(designed).transfer)
+    )
+
+
+def test_many_modes_get_a_colour_bar_in_place_of_a_legend():
+    ax = jc.plot.pulses(jc.Pulses([0, 1], np.full((2, 64), 0.5j)))
+    assert ax.get_legend() is None
+    assert ax.figure.axes[1].get_ylabel() == "mode $j$"
+
+
+def test_infidelity_runs_along_whatever_was_swept(designed):
+    study = jc.robustness(designed, jc.PulseNoise([1e-3, 1e-4], [0.5, 1.0]), 300)
+    np.testing.assert_array_equal(
+        curves(jc.plot.infidelity(study))[r"$\Omega$ = 1"], 1 - study.mean[::-1, 1]
+    )
+    along_bandwidth = jc.robustness(designed, jc.PulseNoise(1e-3, [0.5, 1.0]), 300)
+    assert "bandwidth" in jc.plot.infidelity(along_bandwidth).get_xlabel()
+    single = jc.plot.infidelity(jc.robustness(designed, jc.PulseNoise(1e-3, 1.0), 300))
+    assert sum(bar.get_height() for bar in single.patches) == 300

@@ -1,0 +1,39 @@
+"""Searches for the best mean fidelity."""
+
+import numpy as np
+import pytest
+from exact import mean_under_dephasing
+from examples import logistic_link
+
+import jaxcascade as jc
+from jaxcascade.refinement.ensemble import Ensemble
+from jaxcascade.refinement.request import Request
+
+
+def test_a_robust_search_trains_on_the_true_mean_at_any_duration():
+    """It draws the paths of a spectrum once, and then stretches them with the pulses."""
+    white = jc.SpectralNoise([0, 1e6], [0.04] * 2, on="frequency")
+    objective, protocol = jc.BestMeanFidelity(white, samples=20_000), logistic_link(dephasing=0.01)
+    request = Request(-np.ones((1, 1, 1)), protocol.network, objective, None, 5.0, None, 0)
+    ensemble = Ensemble.of(request, objective, jc.Freeform(intervals=20)._starts(request)[0])
+    trained = ensemble.mean_fidelity(protocol.pulses, protocol.target)
+    assert float(trained) == pytest.approx(
+        mean_under_dephasing(logistic_link(dephasing=0.03)), abs=2e-3
+    )
+    with pytest.raises(jc.InputError, match="unless the network has dephasing"):
+        jc.optimize([[1]], duration=5, objective=jc.BestMeanFidelity())
+
+
+TARGET = jc.unitaries.haar(2, seed=3)
+
+
+def test_a_robust_result_wins_on_fresh_realisations():
+    noise = jc.PulseNoise(1e-4, 1.0), jc.StaticErrors(gain=0.15, detuning=0.05)
+    objective = jc.BestMeanFidelity(noise, samples=128)
+    protocol = jc.optimize(
+        TARGET, duration=10, objective=objective, pulses=jc.Freeform(intervals=28), steps=400
+    )
+    judged = protocol.report.validation
+    assert judged["mean"] > judged["plain_mean"] + 3 * judged["plain_stderr"]
+    again = jc.robustness(protocol, noise, 2000, seed=77)
+    assert abs(again.mean - judged["mean"]) < 5 * again.stderr

@@ -1,0 +1,183 @@
+"""Second-order responses, against closed forms, finite differences of SciPy, and Monte Carlo."""
+
+import itertools
+
+import numpy as np
+import pytest
+import reference
+from examples import (
+    on_blocks,
+    random_protocol,
+)
+from scipy.integrate import solve_ivp
+from scipy.interpolate import make_interp_spline
+
+import jaxcascade as jc
+from jaxcascade.dynamics.pieces import EARLY, LATE
+from jaxcascade.noise.aliasing import Aliasing
+from jaxcascade.response import lags
+from jaxcascade.response.filters import second_orders
+from jaxcascade.response.nominal import Nominal
+
+PROTOCOLS = {"plain": lambda: random_protocol(0), "buffers and mirror": lambda: on_blocks("both")}
+OMEGA = [0.0, 0.7, 3.0, 9.0]
+
+
+@pytest.fixture(scope="module", params=PROTOCOLS)
+def case(request):
+    protocol = PROTOCOLS[request.param]()
+    return protocol, jc.sensitivity(protocol, omega=OMEGA)
+
+
+def by_scipy(protocol, node, place, signal, delay=0.0):
+    """F with `signal`(t) at one node, whose pulse may also be late."""
+    times, network = np.asarray(protocol.pulses.times), reference.fields(protocol.network)
+    pulses, own = make_interp_spline(times, protocol.pulses.couplings, 1), np.eye(4)[node]
+    dense = (
+        reference.dense_m
+        if protocol.network.is_plain
+        else lambda g, **k: reference.dense_blocks(g, **k)[0]
+    )
+
+    def derivative(t, green, playing):
+        g, x = np.where(own, playing * pulses(t - delay), pulses(t)), own * signal(t)
+        g = {"pulse": g + x, "gain": g * (1 + x), "phase": g * np.exp(1j * x)}.get(place, g)
+        moved = network | {"detunings": network["detunings"] + (place == "frequency") * x}
+        return (-dense(g, **moved) @ green.reshape(-1, 2)).ravel()
+
+    green = np.eye(4 if protocol.network.is_plain else 8, 2, dtype=complex).ravel()
+    kinks = np.union1d(times, np.clip(times + delay, times[0], times[-1]))
+    for span in itertools.pairwise(kinks):
+        playing = times[0] < np.mean(span) - delay < times[-1]
+        settings = {"args": (playing,), "rtol": 1e-10, "atol": 1e-12, "first_step": np.ptp(span)}
+        green = solve_ivp(derivative, span, green, "DOP853", **settings).y[:, -1]
+    return reference.fidelity(green.reshape(-1, 2)[2:4], np.asarray(protocol.target))
+
+
+@pytest.mark.parametrize(
+    ("place", "node", "k"),
+    [("pulse", 0, 1), ("pulse", 3, 3), ("gain", 1, 2), ("frequency", 2, 1), ("frequency", 0, 2)],
+)
+def test_a_filter_function_is_the_drop_under_a_tone(case, place, node, k):
+    (protocol, result), a = case, 3e-3
+    under_tones = [
+        by_scipy(protocol, node, place, lambda t, x=x: np.sqrt(2) * a * np.cos(OMEGA[k] * t + x))
+        for x in np.pi / 2 * np.arange(4)
+    ]
+    drop = by_scipy(protocol, node, place, lambda t: 0) - np.mean(under_tones)
+    scale = np.abs(result.filter[place]).max()
+    assert result.filter[place][node, k] == pytest.approx(drop / a**2, rel=2e-3, abs=1e-4 * scale)
+
+
+def test_static_costs_are_second_derivatives(case):
+    (protocol, result), x = case, 3e-3
+    nominal = by_scipy(protocol, 0, "gain", lambda t: 0)
+    assert result.nominal == pytest.approx(nominal, abs=1e-8)
+    for name, place, node in (
+        ("gain",) * 2 + (2,),
+        ("phase",) * 2 + (1,),
+        ("phase",) * 2 + (3,),
+        ("detuning", "frequency", 0),
+    ):
+        moved = [by_scipy(protocol, node, place, lambda t, x=x: x) for x in (x, -x)]
+        assert result.static[name][node] == pytest.approx((nominal - np.mean(moved)) / x**2, 2e-3)
+    # These pulses are on at both ends, so the cost of a delay has a kink.
+    for node, s in ((0, 2e-3), (3, 1e-3)):
+        late = [by_scipy(protocol, node, "gain", lambda t: 0, delay) for delay in (s, -s)]
+        smooth = (nominal - np.mean(late) - result.skew_edge[node] * s) / s**2
+        assert result.static["skew"][node] == pytest.approx(smooth, 2e-2)
+
+
+@pytest.fixture(scope="module")
+def logistic():
+    times = np.linspace(-16, 16, 1025)
+    return jc.sensitivity(jc.Pulses(times, (1 + np.exp(np.outer(times, [-1, 1]))) ** -0.5), [[1]])
+
+
+def test_the_closed_forms_for_detuning_and_delay(logistic):
+    """|G| is πΔ/sinh πΔ and (s/2)/sinh(s/2), and no phase matters to one mode."""
+    np.testing.assert_allclose(logistic.static["detuning"], np.pi**2 / 3, 1e-4)
+    np.testing.assert_allclose(logistic.static["skew"], 1 / 12, 1e-4)
+    in_lab = logistic.tolerances(1e-3, jc.Device(linewidth_mhz=10))
+    np.testing.assert_allclose(in_lab["detuning_khz"], 1e4 * np.sqrt(3e-3) / np.pi, 1e-4)
+    np.testing.assert_allclose(in_lab["skew_ps"], np.sqrt(12e-3) / (2e7 * np.pi) * 1e12, 1e-4)
+    assert np.isinf(in_lab["phase_deg"]).all()
+    common = jc.SpectralNoise([0, 5], [1, 1], on="frequency", shared="all")
+    assert logistic.mean_fidelity(common) == pytest.approx(logistic.nominal, abs=1e-6)
+
+
+def test_strong_noise_and_large_budgets_get_a_notice(logistic):
+    with pytest.warns(jc.Notice, match="too strong for second order"):
+        logistic.mean_fidelity(jc.PulseNoise(1e-2, 1.0))
+    with pytest.warns(jc.Notice, match="second order may not hold"):
+        logistic.tolerances(0.2)
+    with pytest.raises(jc.InputError, match="budget must"):
+        logistic.tolerances(0)
+    with pytest.raises(jc.InputError, match="only robustness sweeps"):
+        logistic.mean_fidelity(jc.PulseNoise([1e-4, 1e-3], 1.0))
+
+
+def test_long_lags_by_fourier_transform_are_the_direct_ones(monkeypatch):
+    expansion = lags.Expansion(Nominal.of(random_protocol(1), 64))
+    direct = next(second_orders(expansion, "pulse", "all")).pairs
+    monkeypatch.setattr(lags, "_LONGEST_DIRECT", 2)
+    np.testing.assert_allclose(
+        next(second_orders(expansion, "pulse", "all")).pairs, direct, atol=1e-15
+    )
+
+
+KINDS = {
+    "complex pulse noise": lambda x: jc.PulseNoise(1e-3 * x, 0.5, complex=True),
+    "a shared spur": lambda x: jc.SpectralNoise(
+        [0.3, 0.3001, 0.3002], [0, 30 * x, 0], shared="all"
+    ),
+    "gain by register": lambda x: jc.SpectralNoise(
+        [0, 2], [0.02 * x, 0], on="gain", shared="register"
+    ),
+    "1/f": lambda x: jc.SpectralNoise.power_law(3e-5 * x, 1, 1e-9, 1e3, on="frequency"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_monte_carlo_tends_to_the_prediction_as_noise_gets_weak(designed, kind):
+    result, method = jc.sensitivity(designed), jc.Wavefront(step=0.22)
+    unbiased = float(jc.simulate(designed, method=method).fidelity)
+    misses = []
+    for scale in (1, 0.1):
+        study = jc.robustness(designed, KINDS[kind](scale), 40_000, method=method)
+        predicted = result.nominal - result.mean_fidelity(KINDS[kind](scale))
+        misses.append(abs((unbiased - study.mean) / predicted - 1))
+    assert misses[0] < 0.1
+    assert misses[1] < 0.01 + 3 * study.stderr / predicted < 0.04
+
+
+def test_tolerances_and_dephasing_cost_what_a_study_finds(designed):
+    result = jc.sensitivity(designed)
+    errors = jc.StaticErrors(**result.tolerances(2e-4))
+    assert result.nominal - result.mean_fidelity(errors) == pytest.approx(16 * 2e-4)
+    # A study sees what a delay cuts off a pulse only if its steps are shorter than the delay.
+    study = jc.robustness(designed, errors, 4000, method=jc.Wavefront(step=0.015))
+    assert study.nominal - study.mean == pytest.approx(16 * 2e-4, abs=3 * study.stderr + 5e-5)
+
+    network = jc.Network(dephasing=[3e-4, 0, 1e-4, 5e-4])
+    study = jc.robustness(designed, samples=40_000, network=network)
+    predicted = jc.sensitivity(designed, network=network).mean_fidelity()
+    assert study.mean == pytest.approx(predicted, abs=3 * study.stderr + 5e-5)
+
+
+@pytest.mark.parametrize("shared", [None, "all"])
+@pytest.mark.parametrize("place", ["pulse", "gain"])
+def test_the_estimated_bias_covers_a_spur_that_a_grid_folds(designed, place, shared):
+    """The filter function of a coarse grid is what a study on it measures."""
+    coarse = Nominal.of(designed, 64)
+    drops = list(second_orders(lags.Expansion(coarse), place, shared))
+    pairs, local = (sum(parts) for parts in zip(*drops, strict=True))
+    spans = coarse.step * (np.arange(64)[:, None, None] + np.subtract.outer(*[[EARLY, LATE]] * 2))
+    result = jc.sensitivity(designed)
+    for omega in np.add.outer(2 * np.pi / coarse.step * np.arange(1, 4), [-6, -1, 0, 0.2]).ravel():
+        spur = jc.SpectralNoise(
+            omega + np.array([0, 1e-6]), [100 * np.pi] * 2, on=place, shared=shared
+        )
+        measured = spur.variance * (local + np.sum(pairs * np.cos(omega * spans)))
+        bias = abs(measured - (result.nominal - result.mean_fidelity(spur)))
+        assert bias < Aliasing(designed, [spur]).besides(None, coarse.step)

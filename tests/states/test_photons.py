@@ -1,0 +1,78 @@
+"""Photon counts, against QuTiP and closed forms."""
+
+import collections
+import sys
+
+import numpy as np
+import pytest
+import qutip
+import scipy.stats
+from exact import final_state
+
+import jaxcascade as jc
+
+
+def test_hong_ou_mandel_dip():
+    counts = jc.photons(jc.design(jc.unitaries.hadamard(2), 0.9999), [1, 1])
+    probabilities = counts.as_dict()
+    assert probabilities[1, 1] < 1e-6
+    assert (probabilities[2, 0], probabilities[0, 2]) == pytest.approx((0.5, 0.5), abs=3e-4)
+    assert counts.distance < 3e-4
+
+
+@pytest.mark.parametrize("occupations", [(1, 0), (0, 1), (1, 1), (2, 0)])
+def test_photons_match_qutips_master_equation(lossy, occupations):
+    link, counts = jc.to_qutip(lossy, levels=3), jc.photons(lossy, occupations)
+    state = final_state(link, link.fock(occupations)).ptrace([2, 3])
+    diagonal = state.diag().real.reshape(3, 3)
+    np.testing.assert_allclose(counts.probabilities, diagonal[tuple(counts.outcomes.T)], atol=2e-6)
+
+    target, ideal = np.asarray(lossy.target), qutip.basis([3, 3], [0, 0])
+    raising = [qutip.expand_operator(qutip.create(3), [3, 3], j) for j in range(2)]
+    for k in np.repeat([0, 1], occupations):
+        ideal = (target[0, k] * raising[0] + target[1, k] * raising[1]) * ideal
+    ideal = ideal.unit()
+    assert counts.state_fidelity == pytest.approx(qutip.expect(state, ideal), abs=2e-6)
+    assert counts.distance == pytest.approx(
+        np.abs(diagonal.ravel() - np.abs(ideal.full().ravel()) ** 2).sum() / 2, abs=4e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_probabilities_sum_to_one(seed, make_protocol):
+    occupations = np.random.default_rng(seed).integers(0, 4, 2)
+    counts = jc.photons(make_protocol(seed), occupations)
+    assert counts.probabilities.sum() == pytest.approx(1, abs=1e-12)
+    assert counts.ideal.sum() == pytest.approx(1, abs=1e-12)
+
+
+def test_both_samplers_follow_the_distribution(lossy):
+    counts = jc.photons(lossy, [2, 1])
+    for drawn in (jc.sample_photons(lossy, [2, 1], 4000, seed=1), counts.sample(4000, seed=1)):
+        seen = collections.Counter(map(tuple, drawn.tolist()))
+        observed = [seen[outcome] for outcome in counts.as_dict()]
+        assert scipy.stats.chisquare(observed, 4000 * counts.probabilities).pvalue > 0.01
+
+
+def test_refusals(designed, monkeypatch):
+    wide = jc.Pulses([0, 1], np.ones((2, 40)))
+    for call, message in (
+        (lambda: jc.photons(wide, [1] * 12 + [0] * 8), "draw samples instead"),
+        (lambda: jc.sample_photons(wide, [2] * 20, 1), "too many photons"),
+        (lambda: jc.photons(designed, [1, 1, 0]), "N = 2 photon numbers"),
+        (lambda: jc.photons(designed, [0.5, 0]), "whole"),
+        (lambda: jc.to_qutip(wide), "excitations="),
+        (lambda: jc.GaussianState(np.zeros(2), np.eye(2) / 2), "uncertainty relation"),
+    ):
+        with pytest.raises(jc.InputError, match=message):
+            call()
+    monkeypatch.setitem(sys.modules, "thewalrus", None)
+    with pytest.raises(jc.MissingExtraError, match=r"pip install '\.\[quantum\]'"):
+        jc.photons(designed, [1, 0])
+
+
+def test_the_summaries_of_photon_counts_follow_their_probabilities():
+    counts = jc.PhotonCounts(1, np.array([[1], [0]]), np.array([0.9, 0.1]), np.array([1.0, 0.0]))
+    assert counts.distance == pytest.approx(0.1)
+    counts.probabilities[:] = 0.6, 0.4
+    assert (counts.distance, *counts.arrivals) == pytest.approx((0.4, 0.4, 0.6))

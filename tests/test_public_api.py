@@ -1,0 +1,56 @@
+"""What holds for the package as a whole."""
+
+import inspect
+import re
+import subprocess
+import sys
+from typing import Any
+
+import jaxcascade as jc
+
+
+def test_importing_loads_nothing_heavy_and_changes_no_setting():
+    script = """
+import sys, jaxcascade.cli
+assert "jax" not in sys.modules and "matplotlib" not in sys.modules
+import jax, jaxcascade as jc
+before = dict(jax.config.values)
+for name in jc.__all__:
+    getattr(jc, name)
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"qutip", "thewalrus", "xarray", "h5py"} & set(sys.modules)
+jc.use_all_cores(3)
+assert jax.device_count() == 3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def results_of(name, thing):
+    """The annotations of all that a public function or class hands out, by name."""
+    if not inspect.isclass(thing):
+        function = inspect.unwrap(thing)
+        if inspect.isfunction(function):
+            yield name, function.__annotations__.get("return", Any)
+        return
+    fields = getattr(thing, "__dataclass_fields__", {})
+    yield from ((f"{name}.{key}", field.type) for key, field in fields.items() if key[0] != "_")
+    for key, member in inspect.getmembers_static(thing):
+        for wrapper in ("fget", "func", "__func__"):  # properties and class methods
+            member = getattr(member, wrapper, member)
+        if key[0] != "_" and getattr(member, "__module__", "").startswith("jaxcascade"):
+            yield from results_of(f"{name}.{key}", member)
+
+
+def test_nothing_public_returns_any():
+    results = {
+        where: annotation
+        for module in (jc, jc.plot, jc.unitaries, jc.paper)
+        for name in module.__all__
+        for where, annotation in results_of(name, getattr(module, name))
+    }
+    assert {"optimize", "Study.mean", "Protocol.fidelity", "Pulses.between"} <= set(results)
+    # The settings of a study are JSON, whose values have no one type.
+    vague = [
+        where for where, annotation in results.items() if re.search(r"\bAny\b", str(annotation))
+    ]
+    assert vague == ["Study.settings"]

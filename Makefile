@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard jaxcascade/kernels/cpp/*)
+# What the tests compile is kept for their next run.
+PYTEST := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test vendors lint docs notebooks benchmarks gpu-cost
+.PHONY: demo test test-all vendors lint docs notebooks benchmarks gpu-cost
 
 demo: $(VENV)/has-core
 	mkdir -p demo
@@ -12,7 +15,10 @@ demo: $(VENV)/has-core
 		--plot demo/noise.png
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-all: test
+	$(PYTEST) -m slow
 
 # Exports in the vendors' own compilers and simulators, offline.
 vendors: $(VENV)/has-vendors
@@ -32,8 +38,9 @@ notebooks: $(VENV)/has-notebooks
 	$(BIN)/jupyter lab notebooks
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in monte_carlo.py 'monte_carlo.py --float32' against_release.py everyday.py \
-		lab_noise.py scaling.py protocol_time.py; do $(BIN)/python benchmarks/$$name || exit; done
+	for name in monte_carlo.py 'monte_carlo.py --float32' 'monte_carlo.py haar:4 --buffer 4' \
+		against_release.py everyday.py lab_noise.py scaling.py protocol_time.py optimiser.py \
+		random_requests.py; do $(BIN)/python benchmarks/$$name || exit; done
 
 # XLA's compiler for CUDA, without its run-time libraries. JAX could not start that way, so it stays
 # in a folder of its own.

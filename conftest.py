@@ -7,6 +7,8 @@ import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
+from jaxcascade.cli import cache
+
 # The tests' programs are small, so compiling them takes far longer than running them.
 _LIGHT = "--xla_backend_optimization_level=1"
 if jax.__version_info__ < (0, 11):  # later versions abort on this flag
@@ -22,16 +24,17 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """A fresh cache, shared between workers and with the processes that tests start."""
+    """Shared by the workers and the processes that tests start; fresh, unless one is named."""
     base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    fresh = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     for name, value in {
-        "jax_compilation_cache_dir": str(folder),
+        "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(fresh),
         "jax_compilation_cache_max_size": 2**30,  # makes JAX lock the folder
         "jax_persistent_cache_min_compile_time_secs": 0.3,
     }.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)
+    cache.enable()  # as a command does, so that they share what they trace, too
 
 
 @pytest.fixture(autouse=True)

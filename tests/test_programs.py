@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcascade as jc
+from jaxcascade import programs
 
 
 def test_new_values_compile_nothing(make_protocol, compilations):
@@ -46,3 +47,10 @@ def test_objects_made_before_the_switch_to_float64(early, make_protocol):
     mixed = (single[0], *double[1:]) if early == "pulses" else (double[0], *single[1:])
     for found, expected in zip(results(*mixed), results(*double), strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-6)
+
+
+def test_a_program_that_is_not_stored_gives_the_same_numbers(messy, monkeypatch):
+    """That is the library's way. The other tests store theirs, as the commands do."""
+    stored = jc.simulate(messy).green
+    monkeypatch.setattr(programs, "_folder", None)
+    np.testing.assert_allclose(jc.simulate(messy).green, stored, 0, 1e-14)

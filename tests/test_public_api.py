@@ -1,9 +1,12 @@
 """What holds for the package as a whole."""
 
+import builtins
 import inspect
 import re
 import subprocess
+import symtable
 import sys
+from pathlib import Path
 from typing import Any
 
 import jaxcascade as jc
@@ -54,3 +57,18 @@ def test_nothing_public_returns_any():
         where for where, annotation in results.items() if re.search(r"\bAny\b", str(annotation))
     ]
     assert vague == ["Study.settings"]
+
+
+def undefined_in(scope, defined):
+    used = {one.get_name() for one in scope.get_symbols() if one.is_global()}
+    return (used - defined).union(*(undefined_in(inner, defined) for inner in scope.get_children()))
+
+
+def test_no_name_is_undefined():
+    """Ruff and mypy are told not to look, because they take jaxtyping's shapes for names."""
+    root = Path(__file__).parents[1]
+    for path in (*root.glob("jaxcascade/**/*.py"), *root.glob("benchmarks/*.py")):
+        module = symtable.symtable(path.read_text(encoding="utf-8"), str(path), "exec")
+        defined = {one.get_name() for one in module.get_symbols() if one.is_local()}
+        missing = undefined_in(module, defined | set(dir(builtins)))
+        assert {name for name in missing if not name.startswith("__")} == set(), path

@@ -79,7 +79,7 @@ def export(
         waveforms, uncorrected = waveforms_of(samples, undo_lowpass), waveforms
     if target is None:
         return waveforms
-    return _judged(waveforms, uncorrected, protocol.pulses, progress)
+    return _with_fidelities(waveforms, uncorrected, protocol.pulses, progress)
 
 
 def _sampled(
@@ -116,7 +116,7 @@ def _for_generator(
     return iq if bits is None else _rounded(iq, rules_of(device).levels(bits)), carriers
 
 
-def _judged(
+def _with_fidelities(
     waveforms: Waveforms, uncorrected: Waveforms | None, pulses: Pulses, progress: bool
 ) -> Waveforms:
     network = waveforms.device.network(pulses.modes)

@@ -184,7 +184,8 @@ class Planner:
         limits.require("steps × nodes", len(edges) * 2 * protocol.modes, limits.PULSE_VALUES)
         # A CPU stops its loop at the last step. A GPU runs through the padding, and paths store it.
         size_for = coarse_padded_size if parallel.on_cpus() and not self._has_paths else padded_size
-        grid = Grid(checks.as_array(padded(edges, size_for(len(edges)))))
+        size = size_for(len(edges))
+        grid = Grid(checks.as_array(padded(edges, size)))
         noisy = NoisyProtocol(self._pulses, required(protocol.target), protocol.network, grid)
         steps = _in_our_precision(Grid(edges).steps(*self._on_host), size - 1)
         error = abs(float(_noiseless(steps, noisy)) - self.nominal)

@@ -83,12 +83,12 @@ def design_many(
 
     batch = delivered_batch(times, envelopes[:, : len(times)], network, goal)
     parameters = {"delta": float(delta), "tau": float(tau), "center": float(lead)}
-    protocols, judged = [], replay_many(batch, unitaries, network)
-    for pulses, target, (lossy, lossless) in zip(batch, unitaries, judged, strict=True):
+    protocols, replayed = [], replay_many(batch, unitaries, network)
+    for pulses, target, (lossy, lossless) in zip(batch, unitaries, replayed, strict=True):
         shortfall = f"reached F = {lossless:.7g}, not {goal}" if lossless < goal else ""
         report = Report(lossy, lossless, dict(parameters), shortfall=shortfall)
         protocols.append(Protocol(pulses, target, network, report))
-    if missed := sum(lossless < goal for _, lossless in judged):
+    if missed := sum(lossless < goal for _, lossless in replayed):
         notify(f"{missed} of {len(protocols)} targets miss F = {goal} with the shared emitters")
     return protocols
 
@@ -109,11 +109,15 @@ def replay_many(
     couplings = np.stack([padded(np.asarray(pulses.couplings), size) for pulses in batch])
     chunk = _chunk(batch[0].modes, size, len(batch))
 
-    def judged(network: Network) -> list[float]:
-        return parallel.spread(_judge, (times, network), (couplings, targets), chunk).tolist()
+    def fidelities_on(network: Network) -> list[float]:
+        return parallel.spread(
+            _replay_chunk, (times, network), (couplings, targets), chunk
+        ).tolist()
 
-    lossless = judged(network.without_loss())
-    return list(zip(lossless if network.is_lossless else judged(network), lossless, strict=True))
+    lossless = fidelities_on(network.without_loss())
+    return list(
+        zip(lossless if network.is_lossless else fidelities_on(network), lossless, strict=True)
+    )
 
 
 def _chunk(modes: int, samples: int, targets: int) -> int:
@@ -125,7 +129,7 @@ def _absorb(shared: Any, targets: Complex[Array, "chunk modes modes"]) -> tuple[
     return jax.vmap(lambda u: absorb(times, emitters, u, bounds, floor, "explicit"))(targets)
 
 
-def _judge(shared: Any, items: tuple[Array, Array]) -> Float[Array, "chunk"]:
+def _replay_chunk(shared: Any, items: tuple[Array, Array]) -> Float[Array, "chunk"]:
     times, network = shared
 
     def one(couplings: Array, target: Array) -> Array:

@@ -5,9 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from examples import (
-    logistic_link,
-)
+from examples import logistic_link
 
 import jaxcascade as jc
 

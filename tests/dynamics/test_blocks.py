@@ -6,11 +6,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from examples import (
-    BLOCK_KINDS,
-    on_blocks,
-    parts,
-)
+from examples import BLOCK_KINDS, on_blocks, parts
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

@@ -87,8 +87,8 @@ def test_wavefront_is_of_fourth_order_and_knows_its_error(messy):
     runs = [jc.simulate(messy, method=jc.Wavefront(substeps=int(n))) for n in parts]
     errors = [np.abs(run.transfer - exact).max() for run in runs]
     assert -np.polyfit(np.log(parts), np.log(errors), 1)[0] == pytest.approx(4, abs=0.1)
-    judged = np.abs(runs[1].green - jc.simulate(messy).green).max()
-    assert runs[1].error_estimate == pytest.approx(float(judged), rel=0.05)
+    true_error = np.abs(runs[1].green - jc.simulate(messy).green).max()
+    assert runs[1].error_estimate == pytest.approx(float(true_error), rel=0.05)
 
 
 @pytest.mark.parametrize("seed", range(5))

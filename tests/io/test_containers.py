@@ -16,9 +16,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from examples import (
-    FIXTURES,
-)
+from examples import FIXTURES
 
 import jaxcascade as jc
 from jaxcascade import limits

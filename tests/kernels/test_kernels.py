@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import (
-    random_protocol,
-)
+from examples import random_protocol
 
 import jaxcascade as jc
 from jaxcascade import checks
@@ -174,7 +172,7 @@ def test_the_runge_kutta_step(double, modes, columns, integrand):
         integral = jnp.zeros(green.shape if integrand else 0)
         state = adaptive.State(green, integral, green[None][:0])
         # So loose a tolerance that only the very same steps give the same result.
-        scan = functools.partial(adaptive._scan, tolerance=1e-3)
+        scan = functools.partial(adaptive._scan, reverse=False, tolerance=1e-3)
         arguments = state, intervals, protocol.network, integrand
         assert_kernels_agree(
             functools.partial(scan, compiled=True),

@@ -7,9 +7,7 @@ import lab_reference
 import numpy as np
 import pytest
 import scipy.integrate
-from examples import (
-    FIXTURES,
-)
+from examples import FIXTURES
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -12,9 +12,7 @@ import types
 
 import numpy as np
 import pytest
-from examples import (
-    FIXTURES,
-)
+from examples import FIXTURES
 
 import jaxcascade as jc
 from jaxcascade import parallel

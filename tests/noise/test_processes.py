@@ -5,9 +5,7 @@ import jax.extend
 import numpy as np
 import pytest
 import scipy.stats
-from examples import (
-    FAR,
-)
+from examples import FAR
 
 import jaxcascade as jc
 from jaxcascade.noise.processes import deviation, transitions

@@ -10,9 +10,7 @@ import reference
 import scipy.signal
 import scipy.stats
 from exact import mean_under_pulse_noise
-from examples import (
-    on_blocks,
-)
+from examples import on_blocks
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad, solve_ivp
@@ -189,8 +187,8 @@ def test_all_kinds_together_however_they_are_cut_and_integrated(messy, tmp_path)
     jc.save_study(cut, tmp_path / "s.npz")
     resumed = jc.robustness(messy, noise, 40, 9, chunk_size=16, out=tmp_path / "s.npz")
     np.testing.assert_allclose(resumed.samples, whole.samples, 0, 1e-12)
-    judged = jc.robustness(messy, noise, 4, 9, chunk_size=2, method="diffrax")
-    np.testing.assert_allclose(judged.samples, whole.samples[:4], 0, 5e-5)
+    by_diffrax = jc.robustness(messy, noise, 4, 9, chunk_size=2, method="diffrax")
+    np.testing.assert_allclose(by_diffrax.samples, whole.samples[:4], 0, 5e-5)
     for other in (noise[4:], [SpectralNoise([0, 2], [3e-3, 0]), *noise[1:]]):
         with pytest.raises(jc.InputError, match=r"other settings \(spectra"):
             jc.robustness(messy, other, 40, 9, out=tmp_path / "s.npz")

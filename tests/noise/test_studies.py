@@ -11,9 +11,7 @@ import reference
 import scipy.stats
 from calculus import central_difference
 from exact import mean_under_pulse_noise
-from examples import (
-    on_blocks,
-)
+from examples import on_blocks
 from lowering import assert_stays_on_the_gpu
 from scipy.integrate import quad
 
@@ -60,22 +58,22 @@ def test_a_realisation_is_what_scipy_makes_of_its_noisy_pulses(messy):
             green = reference.green([0, width], ends, **network) @ green
     exact = reference.fidelity(green[2:, :2], np.asarray(messy.target))
 
-    judged, fast = (
+    by_diffrax, fast = (
         jc.robustness(messy, (noise, errors), 16, seed=5, method=m).samples
         for m in ("diffrax", "wavefront")
     )
-    assert judged[3] == pytest.approx(exact, abs=1e-8)
-    assert np.abs(fast - judged).mean() < 1e-4
+    assert by_diffrax[3] == pytest.approx(exact, abs=1e-8)
+    assert np.abs(fast - by_diffrax).mean() < 1e-4
 
 
 @pytest.mark.on_both_paths
 def test_both_integrators_see_the_same_noise_and_controls(hadamard):
-    fast, judged = (
+    fast, by_diffrax = (
         jc.robustness(hadamard, NOISE, 100, method=m, control_variates=True)
         for m in ("wavefront", "diffrax")
     )
-    assert np.abs(fast.samples - judged.samples).mean() < 1e-4
-    assert fast.stderr == pytest.approx(judged.stderr, rel=0.02)
+    assert np.abs(fast.samples - by_diffrax.samples).mean() < 1e-4
+    assert fast.stderr == pytest.approx(by_diffrax.stderr, rel=0.02)
 
 
 @pytest.mark.on_both_paths

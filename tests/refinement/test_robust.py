@@ -33,7 +33,7 @@ def test_a_robust_result_wins_on_fresh_realisations():
     protocol = jc.optimize(
         TARGET, duration=10, objective=objective, pulses=jc.Freeform(intervals=28), steps=400
     )
-    judged = protocol.report.validation
-    assert judged["mean"] > judged["plain_mean"] + 3 * judged["plain_stderr"]
+    validation = protocol.report.validation
+    assert validation["mean"] > validation["plain_mean"] + 3 * validation["plain_stderr"]
     again = jc.robustness(protocol, noise, 2000, seed=77)
-    assert abs(again.mean - judged["mean"]) < 5 * again.stderr
+    assert abs(again.mean - validation["mean"]) < 5 * again.stderr

@@ -5,10 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import reference
-from examples import (
-    on_blocks,
-    random_protocol,
-)
+from examples import on_blocks, random_protocol
 from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 

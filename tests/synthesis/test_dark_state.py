@@ -6,9 +6,7 @@ import pytest
 import reference
 from calculus import central_difference
 from exact import fidelity_in_float64
-from examples import (
-    FAR,
-)
+from examples import FAR
 from lowering import assert_stays_on_the_gpu
 
 import jaxcascade as jc

@@ -10,7 +10,10 @@ from hypothesis import settings
 from jaxcascade.cli import cache
 
 # The tests' programs are small, so compiling them takes far longer than running them.
-_LIGHT = "--xla_backend_optimization_level=1"
+_LIGHT = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 if jax.__version_info__ < (0, 11):  # later versions abort on this flag
     _LIGHT += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{_LIGHT} {os.environ.get('XLA_FLAGS', '')}".strip()

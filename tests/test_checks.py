@@ -94,6 +94,7 @@ def test_choices_for_optimize_hold_plain_values(wrap):
         assert (given, str(given)) == (expected, str(expected))
 
 
+@pytest.mark.slow
 @SCALARS
 def test_verbs_and_results_take_array_scalars(wrap, tmp_path):
     def results(w):

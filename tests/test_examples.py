@@ -24,6 +24,7 @@ def runnable(page):
     return [(kind, code) for kind, code in blocks if kind in ("python", "console", "toml", "text")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
 def test_page(page, cli, capsys):
     """Blocks run in order. A `console` block must print the lines that it shows.
@@ -103,6 +104,7 @@ def kinds_of_output(notebook):
     return [{kind for one in cell for kind in one.get("data", ["stream"])} for cell in cells]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)

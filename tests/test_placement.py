@@ -36,6 +36,7 @@ def places(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_sequential_work_goes_to_the_host_and_batches_do_not(places):
     protocol = jc.design([[1.0]])
     jc.robustness(protocol, jc.PulseNoise(1e-3, 1.0), 16)
@@ -45,6 +46,7 @@ def test_sequential_work_goes_to_the_host_and_batches_do_not(places):
     assert set().union(*places.values()) == {"host"}
 
 
+@pytest.mark.slow
 def test_the_caller_has_the_last_word(places, monkeypatch):
     gpu, host = jax.devices()
     pulses = jc.Pulses([0, 2], np.ones((2, 2)))

@@ -25,6 +25,7 @@ def test_new_values_compile_nothing(make_protocol, compilations):
     assert second == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("early", ["pulses", "network and noise"])
 def test_objects_made_before_the_switch_to_float64(early, make_protocol):
     def made():

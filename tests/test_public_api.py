@@ -9,9 +9,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import pytest
+
 import jaxcascade as jc
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy_and_changes_no_setting():
     script = """
 import sys, jaxcascade.cli

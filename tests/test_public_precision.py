@@ -227,6 +227,7 @@ NOT_COMPARED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_float32_agrees_with_float64(case, tmp_path):
     double = jax.tree.leaves_with_path(case(tmp_path))

@@ -32,6 +32,8 @@ class Annealing:
         self._shortest, self._tolerance = request.shortest, tolerance
         self._progress = 1.0 if excess is None else 0.0 if start.is_random else 0.4
         self._pace = (1 - self._progress) / (0.8 * min(rounds, _MOST_ROUNDS))
+        # Steps to spare are no reason to linger where a round gains nothing.
+        self._hurried_pace = 4 * ((1 - self._progress) / (0.8 * min(rounds, 48)))
         self._goal = float(log_odds(request.aim))
         self._first_goal = max(self._goal, log_odds(_EASY)) if start.is_random else self._goal
         self._seen = np.zeros(batch)
@@ -63,8 +65,8 @@ class Annealing:
         stalled = bool(done.gain < self._tolerance)
         self.converged = stalled and self.is_stiff and self.violation < 2e-4
         if not self.is_stiff or self.violation > 2e-4:
-            hurry = 4 if stalled else 1
-            self._progress = min(self._progress + hurry * self._pace, 1.6)
+            pace = self._hurried_pace if stalled else self._pace
+            self._progress = min(self._progress + pace, 1.6)
 
     def calibrate(self, replayed: Float[np.ndarray, "batch"]) -> None:
         """Take off the goal what exact limits and exact integration have cost the last point."""

@@ -128,11 +128,9 @@ class Search:
         # Rounds must be long enough to get going, and short enough to be interrupted.
         rounds = max(4, steps // 1000, min(steps // max(usual.round_steps // 2, 30), 200))
         rounds = usual.steps // usual.round_steps if controls.steps is None else rounds
-        # A longer round must gain more to be worth its steps.
-        tolerance = usual.tolerance * max(1, steps // rounds / usual.round_steps)
         if controls.optimizer is not None:
-            rounds, tolerance = min(rounds, 8), usual.tolerance  # it may need far longer
-        effort = Effort(steps, max(1, steps // rounds), tolerance)
+            rounds = min(rounds, 8)  # it may need far longer
+        effort = Effort(steps, max(1, steps // rounds), usual.tolerance)
         optimizer = controls.optimizer or self.pulses._optimizer(start.point, effort.round_steps)
         return Descent(self.request, start, optimizer, effort, self.ensemble)
 

@@ -38,6 +38,7 @@ def assert_nothing_is_made_again(run):
     assert run.stderr.endswith("imported:\n")
 
 
+@pytest.mark.slow
 def test_a_second_run_traces_and_compiles_nothing_and_damage_heals(tmp_path):
     first, second = (design(tmp_path, "--json") for _ in range(2))
     assert first.stderr.count("cache hit") < second.stderr.count("cache hit")

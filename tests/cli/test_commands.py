@@ -22,6 +22,7 @@ def saved(cli, designed):
     Path("chip.toml").write_text("linewidth_mhz = 10\nchannel_loss = 0.2\n")
 
 
+@pytest.mark.slow
 def test_design_then_simulate_from_both_formats(cli):
     np.save("u.npy", jc.unitaries.haar(2, 3))
     network = "--decay 1e-3 --channel-loss 0.1 --circulator-loss 0.01 --detunings=-0.2,0.1,0,0.3"
@@ -63,6 +64,7 @@ def test_robustness_sweeps(cli, saved, designed):
     assert is_picture("s.png")
 
 
+@pytest.mark.slow
 @pytest.mark.on_both_paths
 def test_optimize_with_a_device_then_export(cli, saved):
     made = cli(
@@ -81,6 +83,7 @@ def test_optimize_with_a_device_then_export(cli, saved):
     assert is_picture("w.png")
 
 
+@pytest.mark.slow
 def test_logistic_pulses_start_from_a_file_but_keep_a_narrower_devices_bounds(cli, saved):
     Path("narrow.toml").write_text("linewidth_mhz = [10, 10, 7, 7]")
     assert "cannot play" in cli("simulate p.npz --device narrow.toml").stderr

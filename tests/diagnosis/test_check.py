@@ -8,6 +8,7 @@ from jaxcascade.diagnosis import installation, trials
 from jaxcascade.kernels import library
 
 
+@pytest.mark.slow
 def test_check_passes_and_fails_on_a_wrong_result(cli, monkeypatch, solves):
     versions = library.available()[-1:]  # the others have tests of their own
     monkeypatch.setattr(library, "available", lambda: versions)

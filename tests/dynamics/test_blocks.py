@@ -32,6 +32,7 @@ def test_exact_values():
     assert first_pair(times, 1 / np.cosh(times / 2), buffer=1) == pytest.approx(-1, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_link_of_magnard_and_others_with_its_pulses_in_closed_form():
     """The figures of docs/lab.md. Time is in 1/Γ, with Γ/2π = 6.2 MHz."""
     unit, kappa = 1e3 / (2 * np.pi * 6.2), np.array([8.9 / 6.2, 1])
@@ -110,6 +111,7 @@ def test_the_budget_matches_fluxes_integrated_by_scipy(kind):
     assert jc.simulate(protocol).budget.as_dict() == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["diffrax", FINE])
 def test_the_field_in_the_line_during_and_after_the_pulses(method):
     protocol, state = on_blocks("both"), np.array([0.6, 0.8j])
@@ -127,6 +129,7 @@ def test_the_field_in_the_line_during_and_after_the_pulses(method):
         run.out_field(0, "A1")
 
 
+@pytest.mark.slow
 def test_gradients_by_the_hardware_match_differences_of_the_dense_model():
     protocol = on_blocks("both")
     network = protocol.network

@@ -32,6 +32,7 @@ def test_the_fidelity_stays_linear_in_channel_loss_up_to_total_loss(double):
     np.testing.assert_allclose([reverse, forward, curvature], [-F0, -F0, 0], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_results_of_simulate_at_total_loss():
     @jax.jit
     @jax.jacrev

@@ -112,6 +112,7 @@ def test_register_a_cannot_empty_faster_than_the_floor(seed, make_protocol):
     assert jc.duration_floor(0.99) == pytest.approx(4.61, abs=0.005)
 
 
+@pytest.mark.slow
 @both
 def test_what_the_modes_hold_and_what_has_left_is_conserved(method, messy):
     state, network = np.array([0.6, 0.8j]), messy.network.without_loss()
@@ -151,6 +152,7 @@ def test_error_budget_matches_fluxes_integrated_by_scipy(messy):
     assert sum(parts) == pytest.approx(1 - float(run.fidelity), abs=1e-9)
 
 
+@pytest.mark.slow
 @both
 def test_a_short_transfer_in_a_very_long_window(method):
     short = mirrored(logistic, 10, samples=6001)
@@ -182,6 +184,7 @@ def test_a_large_detuning_between_few_samples(method):
     assert complex(run.transfer[0, 0]) == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.slow
 @both
 def test_save_times_on_the_samples_before_the_start_and_beyond_the_end(method, messy):
     samples, network = np.asarray(messy.pulses.times), messy.network
@@ -195,6 +198,7 @@ def test_save_times_on_the_samples_before_the_start_and_beyond_the_end(method, m
     assert run.out_field(0)[-1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["diffrax", "wavefront", jc.Wavefront(step=0.1)], ids=str)
 def test_float32_counts_time_from_the_first_sample(designed, method):
     late = np.round(np.asarray(designed.pulses.times) * 128) / 128 + 7e4  # exact in float32
@@ -214,6 +218,7 @@ def test_float32_counts_time_from_the_first_sample(designed, method):
             np.testing.assert_array_equal(*studies)
 
 
+@pytest.mark.slow
 def test_float32_says_what_it_cannot_resolve():
     times, couplings = np.r_[0, 7e4 - 2**-7, 7e4, 7e4 + 2], np.repeat([0, 0, 1, 1], 2).reshape(4, 2)
     with jax.enable_x64(False):

@@ -49,6 +49,7 @@ def test_progress_inside_jit_with_nothing_traced(messy):
     assert inside == pytest.approx(reference.replay(messy)[1], abs=1e-8)
 
 
+@pytest.mark.slow
 @both
 def test_gradient_at_all_zero_pulses_alone_and_batched(method):
     def loss(x):
@@ -64,6 +65,7 @@ def test_gradient_at_all_zero_pulses_alone_and_batched(method):
     assert batch[1].sum() == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_float64_at_32_modes():
     target, times = jc.unitaries.haar(32), np.linspace(0, 130, 1024)
     emitters = np.repeat((1 + np.exp(5 - times))[:, None] ** -0.5, 32, axis=1)
@@ -113,6 +115,7 @@ def fidelity_along(protocol, pushes, method):
     return by_jax, lambda x: reference.replay(moved(x))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.on_both_paths
 def test_every_order_of_derivatives_and_batches_passes_through_the_sweep(messy):
     pushes = np.random.default_rng(2).normal(size=(9, 4)) * (1 + 1j)
@@ -133,6 +136,7 @@ def test_every_order_of_derivatives_and_batches_passes_through_the_sweep(messy):
     np.testing.assert_allclose(of_batch(points), expected, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 def test_batches_that_the_caller_shards(messy, kind):
     def reached(scale, index):
@@ -158,6 +162,7 @@ def test_an_exported_function_needs_no_kernel(messy):
     np.testing.assert_allclose(transfer, reference.replay(messy)[0], atol=1e-7)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("b", [0.0, 1e-12])
 def test_gradient_by_a_detuned_node_that_is_off(method, b):
@@ -170,6 +175,7 @@ def test_gradient_by_a_detuned_node_that_is_off(method, b):
     assert jax.grad(transfer)(b) == pytest.approx(exact.imag, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [jc.Diffrax(), jc.Wavefront(substeps=16), jc.Wavefront(step=0.02)], ids=repr
 )
@@ -179,6 +185,7 @@ def test_gradient_by_a_save_time_that_lies_on_a_sample(method):
     assert slope(np.array([1.0]))[0] == pytest.approx(np.exp(-1), abs=1e-6)  # F = t² exp(−t)
 
 
+@pytest.mark.slow
 @both
 def test_gradient_by_a_skew_of_zero(method):
     """B is late already, and both pulses start and end at zero, so F has a slope and no kink."""
@@ -196,6 +203,7 @@ def test_gradient_by_a_skew_of_zero(method):
     assert reached(0.0)[1] == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_gradient_by_a_save_time_on_the_last_sample_is_the_mean_of_both_sides(method):
     pulses, network = jc.Pulses([0, 1.0], np.ones((2, 2))), jc.Network(decay=0.2)

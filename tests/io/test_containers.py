@@ -268,6 +268,7 @@ OCTAVE = OCTAVE_LEVEL4 | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["kinds-v4.mat", "kinds-v6.mat", "kinds-v7.mat", "kinds.txt", "kinds.h5.gz"]
 )
@@ -286,6 +287,7 @@ def test_a_permutation_saved_by_rows():
     np.testing.assert_array_equal(parse_target(text), CYCLE)
 
 
+@pytest.mark.slow
 def test_matlabs_layout_of_hdf5():
     def array(group, name, value, matlab_class="double"):
         value = np.ascontiguousarray(np.transpose(value))
@@ -324,6 +326,7 @@ def test_matlabs_layout_of_hdf5():
         np.testing.assert_array_equal(parse_target(data, name), expected)
 
 
+@pytest.mark.slow
 def test_odd_members_of_hdf5_are_passed_over(tmp_path):
     (tmp_path / "other.h5").write_bytes(hdf5(lambda root: root.update(V=CYCLE)))
     (tmp_path / "raw").write_bytes(CYCLE.astype("f8").tobytes())
@@ -344,6 +347,7 @@ def test_odd_members_of_hdf5_are_passed_over(tmp_path):
             parse_target(data, name)
 
 
+@pytest.mark.slow
 def test_damage_that_hangs_the_hdf5_library_is_reported(monkeypatch):
     def fill(root):
         root["U"] = U
@@ -372,6 +376,7 @@ def test_hdf5_says_which_extra_it_needs(monkeypatch):
         parse_target(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("write", "prefix"),
     [
@@ -466,6 +471,7 @@ def test_out_does_not_replace_a_file_named_with_a_variable(tmp_path):
         spare_inputs(path, f"{path}:U")
 
 
+@pytest.mark.slow
 def test_a_named_target_imports_no_reader():
     program = """
 import sys, jaxcascade as jc

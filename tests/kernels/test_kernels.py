@@ -158,6 +158,7 @@ def test_the_recurrence(double, block, memory, steps):
         assert_kernels_agree(paths, keys, expected=expected, tolerance=2e-6)
 
 
+@pytest.mark.slow
 @needs_kernels
 @both_precisions
 @pytest.mark.parametrize(
@@ -203,6 +204,7 @@ def test_without_kernels_only_the_first_long_job_says_so(monkeypatch, tmp_path):
     assert len(notices) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modes", "batch", "complex_", "kinds"),
     [(4, 3, False, BATCHES[1][3]), (3, 2, True, "fluctuations 2 drifts")],

@@ -43,6 +43,7 @@ def saved_in_part(study, path, counts):
     jc.save_study(jc.Study(study.settings, points), path)
 
 
+@pytest.mark.slow
 def test_two_processes_with_unequal_devices_resume_and_agree_with_one(hadamard, tmp_path):
     jc.save(hadamard, tmp_path / "p.npz")
     here = jc.robustness(hadamard, NOISE, 3000, chunk_size=32)
@@ -91,6 +92,7 @@ def test_a_half_finished_study_of_the_first_release_resumes(tmp_path, name, skew
     assert new.steps == old.steps
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_results_of_an_unbroken_one(hadamard, tmp_path):
     jc.save(hadamard, tmp_path / "p.npz")
     flags = [

@@ -152,6 +152,7 @@ def everything():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [pytest.param(None, marks=pytest.mark.on_both_paths), "both"])
 def test_a_realisation_is_what_scipy_makes_of_its_paths(messy, blocks):
     messy = on_blocks(blocks) if blocks else messy
@@ -180,6 +181,7 @@ def test_a_realisation_is_what_scipy_makes_of_its_paths(messy, blocks):
     assert samples[3] == pytest.approx(exact, abs=1e-3 * samples.std())
 
 
+@pytest.mark.slow
 def test_all_kinds_together_however_they_are_cut_and_integrated(messy, tmp_path):
     noise = [*everything(), jc.PulseNoise(1e-3, 1.0), jc.StaticErrors(gain=0.1, detuning=0.1)]
     whole = jc.robustness(messy, noise, 40, 9, chunk_size=16)
@@ -211,6 +213,7 @@ def test_slow_frequency_noise_averages_the_closed_form_as_it_is_shared():
     assert common.process_fidelity == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_core_is_differentiable_under_spectra_on_an_uneven_grid(messy):
     times, noise = np.asarray(messy.pulses.times), everything()[1:]
 

@@ -66,6 +66,7 @@ def test_a_realisation_is_what_scipy_makes_of_its_noisy_pulses(messy):
     assert np.abs(fast - by_diffrax).mean() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.on_both_paths
 def test_both_integrators_see_the_same_noise_and_controls(hadamard):
     fast, by_diffrax = (
@@ -141,6 +142,7 @@ def test_gain_and_phase_errors_average_their_closed_forms():
     assert abs(study.mean - 0.9999 * (4 + 2 * np.exp(-2 * 0.3**2)) / 6) < 3 * study.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controlled", [False, True])
 def test_standard_errors_cover_the_true_mean(controlled):
     protocol = jc.design([[1.0]])
@@ -206,6 +208,7 @@ def test_numbers_and_flags_may_be_numpy_or_jax_scalars(designed, tmp_path):
             jc.noisy_fidelities(designed, NOISE, numbers)
 
 
+@pytest.mark.slow
 def test_noisy_runs_match_the_dense_model():
     from jaxcascade.dynamics.green import fixed_grid
     from jaxcascade.noise import noisy_protocol, paths, replayed
@@ -239,6 +242,7 @@ def test_noisy_runs_match_the_dense_model():
     assert expected != pytest.approx(study.nominal, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.on_both_paths
 def test_gradient_through_noisy_runs(messy):
     noise = jc.PulseNoise(1e-2, 1.0, complex=True), jc.StaticErrors(gain=0.1, detuning=0.1)
@@ -265,5 +269,5 @@ def test_the_sharded_study_lowers_for_cuda(method, messy):
     plan = planner.plan(jc.PulseNoise(1e-3, 1.0), 0, False)
     mesh = jax.sharding.Mesh(jax.devices(), "devices")
     program = jax.jit(partial(parallel.on_devices, function=run_chunk, mesh=mesh))
-    shared = plan.noisy, plan.tables, method
+    shared = jax.device_get((plan.noisy, plan.tables, method))  # bound to no device
     assert_stays_on_the_gpu(program, shared, np.zeros((2, 16), np.uint32), np.int32(2))

@@ -31,17 +31,20 @@ def table(cli, folder):
     return select
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIGURES)
 def test_each_figure_comes_with_its_numbers(name, table, folder):
     table(name)
     assert imread(folder / f"{name}.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_wave_packets_hold_one_photon_each(table):
     t, *fluxes = table("fig2", "t", "flux_from_A1", "flux_from_A2", unitary="swap")
     np.testing.assert_allclose(np.trapezoid(fluxes, t), 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_duration_grows_linearly_whatever_the_unitary(table):
     durations = [
         table("fig3", "duration", panel="a, b", unitary=u, delta=2)
@@ -52,10 +55,12 @@ def test_the_duration_grows_linearly_whatever_the_unitary(table):
     assert (at_8 - at_4) / 4 == pytest.approx((at_4 - at_2) / 2, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_smaller_delta_is_shorter_all_the_way_to_zero(table):
     assert (np.diff(table("fig3", "duration", panel="a, b", unitary="transfer", modes=4)) > 0).all()
 
 
+@pytest.mark.slow
 def test_noise_costs_its_strength_times_the_duration(table):
     for bandwidth, tolerance in ((1.0, 0.1), (10.0, 0.02)):
         strength, duration, mean, nominal = table(
@@ -66,12 +71,14 @@ def test_noise_costs_its_strength_times_the_duration(table):
     assert (np.diff(np.log(1 - mean)) < np.diff(np.log(strength))).all()
 
 
+@pytest.mark.slow
 def test_fast_noise_scatters_less_but_harms_nearly_as_much(table):
     mean, std, nominal = table("fig4", "mean", "std", "nominal", panel="a", strength=1e-3)
     assert std[2] < std[0] / 5
     assert 0.75 < (nominal - mean)[2] / (nominal - mean)[0] < 1
 
 
+@pytest.mark.slow
 def test_trimming_the_window_costs_little_until_the_shortest(table):
     (whole, trimmed, shortest) = (
         table("window", "t", "fidelity", window=name) for name in ("whole", "trimmed", "shortest")
@@ -81,6 +88,7 @@ def test_trimming_the_window_costs_little_until_the_shortest(table):
     assert np.ptp(shortest[0]) == pytest.approx(float(jc.design(np.eye(2)).duration), rel=0.03)
 
 
+@pytest.mark.slow
 def test_detunings_cost_neither_fidelity_nor_time(table):
     detuned, resonant = (
         table("detuning", "t", "fidelity", case=case)[:, -1] for case in ("detuned", "resonant")
@@ -89,6 +97,7 @@ def test_detunings_cost_neither_fidelity_nor_time(table):
     assert detuned[0] < 1.1 * resonant[0]
 
 
+@pytest.mark.slow
 def test_the_circulator_estimate_holds_for_small_loss_and_errs_low(table):
     np.testing.assert_allclose(
         *table("circulator", "fidelity", "estimate", circulator_loss=0.002), rtol=1e-4
@@ -100,6 +109,7 @@ def test_the_circulator_estimate_holds_for_small_loss_and_errs_low(table):
     assert fidelity[0] > 0.5 > fidelity[1]  # N = 2 and N = 4
 
 
+@pytest.mark.slow
 def test_a_mirror_halves_the_circulator_loss(table):
     before_a_mirror, circulated = (
         table("circulator", "fidelity", circulator_loss=0.01, unitary="Hadamard", mirror=mirror)
@@ -110,6 +120,7 @@ def test_a_mirror_halves_the_circulator_loss(table):
     )
 
 
+@pytest.mark.slow
 def test_on_a_fixed_coarse_grid_identical_emitters_fail_first():
     """Why a search with a fixed step finds its best δ above zero."""
 

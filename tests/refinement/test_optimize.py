@@ -38,6 +38,7 @@ def short():
     return jc.optimize(TARGET)
 
 
+@pytest.mark.slow
 def test_free_pulses_beat_the_known_duration_at_four_modes(tmp_path):
     protocol = jc.optimize(jc.unitaries.hadamard(4), pulses=jc.Freeform(max_slew=1.0), seed=1)
     assert jc.duration_floor(0.99) < protocol.duration < 9.0
@@ -46,6 +47,7 @@ def test_free_pulses_beat_the_known_duration_at_four_modes(tmp_path):
     assert_honest(protocol, tmp_path)
 
 
+@pytest.mark.slow
 def test_one_mode_reaches_the_known_optimum():
     """The pulses of the third closed form give |G| = 2(1 − x)/(2 − x), with x = exp(−T/2)."""
     amplitude = np.sqrt(0.99)
@@ -79,6 +81,7 @@ def test_every_limit_at_once(tmp_path):
     assert_honest(protocol, tmp_path)
 
 
+@pytest.mark.slow
 def test_fixed_emitters_stay_fixed(designed, tmp_path):
     protocol = jc.optimize(designed, pulses=jc.Freeform(fixed_emitters=True), steps=600)
     t = np.linspace(0, float(protocol.duration), 997)
@@ -89,6 +92,7 @@ def test_fixed_emitters_stay_fixed(designed, tmp_path):
     assert_honest(protocol, tmp_path)
 
 
+@pytest.mark.slow
 def test_logistic_gradients_match_a_direct_search(tmp_path):
     protocol = jc.optimize(TARGET, pulses=jc.Logistic())
     direct = scipy.optimize.minimize_scalar(
@@ -112,6 +116,7 @@ class Ramp(eqx.Module):
         return self.heights * jnp.tanh(t / self.width)
 
 
+@pytest.mark.slow
 def test_an_own_family_for_a_batch_of_targets():
     targets = np.stack([TARGET, np.eye(2), jc.unitaries.swap(2)])
     protocols = jc.optimize(
@@ -124,6 +129,7 @@ def test_an_own_family_for_a_batch_of_targets():
     assert protocols[0].report.emitters.width == protocols[0].report.parameters["width"] != 8
 
 
+@pytest.mark.slow
 def test_on_a_lossy_detuned_network_the_duration_finds_its_optimum(tmp_path):
     network = jc.Network(decay=0.01, circulator_loss=0.01, detunings=[0.2, -0.1, 0.3, 0])
     settings = {"network": network, "pulses": jc.Freeform(intervals=28), "steps": 1200}
@@ -141,6 +147,7 @@ def test_a_bad_optimiser_never_makes_the_start_worse(short):
     assert protocol.fidelity >= 0.99
 
 
+@pytest.mark.slow
 def test_an_optimiser_with_a_line_search_of_its_own():
     optimizer = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(20))
     protocol = jc.optimize([[1.0]], optimizer=optimizer, steps=400)

@@ -32,6 +32,7 @@ def by_scipy(protocol):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "longest"),
     [({"buffer": 4, "buffer_detunings": 3, "detunings": 3}, 8.2), ({"mirror": 0}, 8.5)],

@@ -28,6 +28,7 @@ def test_the_quick_replay_is_that_of_solve_ivp(messy):
     np.testing.assert_allclose(quick, reference.replay(protocol)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 14, 16, 24])
 def test_a_random_mix_of_limits_is_met(seed):
     request = requests_at_random.draw(seed)
@@ -36,6 +37,7 @@ def test_a_random_mix_of_limits_is_met(seed):
     assert protocol.duration < protocol.report.history["duration"][0]
 
 
+@pytest.mark.slow
 def test_the_goal_is_met_before_the_first_step():
     pulses = jc.Freeform(0.5, max_amplitude=[1, 0.6, 0.9, 1], zero_ends=True, slew_frame="node")
     protocol = jc.optimize(TARGET, pulses=pulses, network=STAGGERED, steps=1)
@@ -44,6 +46,7 @@ def test_the_goal_is_met_before_the_first_step():
     assert faults(protocol, pulses, 0.99) == []
 
 
+@pytest.mark.slow
 def test_a_slow_slew_from_scratch_and_from_a_faster_result(resonant):
     pulses = jc.Freeform(0.05)
     for source in (TARGET, resonant):
@@ -52,6 +55,7 @@ def test_a_slow_slew_from_scratch_and_from_a_faster_result(resonant):
         assert protocol.duration < 25.4
 
 
+@pytest.mark.slow
 def test_carriers_that_eat_the_slew_lengthen_the_protocol_and_say_so():
     with pytest.warns(jc.Notice, match="--slew-frame node"):
         protocol = jc.optimize(TARGET, network=STAGGERED, steps=1800)
@@ -60,6 +64,7 @@ def test_carriers_that_eat_the_slew_lengthen_the_protocol_and_say_so():
     assert protocol.duration < 9 * 9.2
 
 
+@pytest.mark.slow
 def test_in_the_frame_of_the_nodes_detunings_cost_little(resonant):
     pulses, network = jc.Freeform(slew_frame="node"), jc.Network(detunings=[-50, 30, 10, 50])
     protocol = jc.optimize(TARGET, pulses=pulses, network=network)
@@ -69,6 +74,7 @@ def test_in_the_frame_of_the_nodes_detunings_cost_little(resonant):
     assert abs(np.angle(np.vdot(TARGET, transfer))) < 1e-3
 
 
+@pytest.mark.slow
 def test_carriers_keep_their_limits_in_float32():
     with jax.enable_x64(False):
         pulses, network = jc.Freeform(slew_frame="node"), jc.Network(detunings=[-50, 20])
@@ -77,6 +83,7 @@ def test_carriers_keep_their_limits_in_float32():
     assert protocol.duration < 9.5
 
 
+@pytest.mark.slow
 def test_six_nines():
     protocol = jc.optimize(TARGET, 0.999999)
     assert 1 - reference.replay(protocol)[1] < 1.001e-6
@@ -88,12 +95,14 @@ def test_a_low_goal_is_not_overshot():
     assert 0.5 <= reference.replay(protocol)[1] < 0.501
 
 
+@pytest.mark.slow
 def test_the_search_stops_once_it_has_converged(resonant):
     protocol = jc.optimize(resonant, steps=50_000)
     assert protocol.report.history["step"][-1] < 25_000
     assert protocol.duration <= resonant.duration
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pulses", "network", "cause"),
     [
@@ -113,6 +122,7 @@ def test_emitters_that_break_a_limit_cannot_be_kept(designed):
         jc.optimize(designed, pulses=jc.Freeform(0.01, fixed_emitters=True))
 
 
+@pytest.mark.slow
 def test_a_killed_search_leaves_its_best(tmp_path):
     out = tmp_path / "best.npz"
     line = "-m jaxcascade optimize haar:2:5 --fidelity 0.999999 --steps 100000000 --quiet"

@@ -27,6 +27,7 @@ def test_a_robust_search_trains_on_the_true_mean_at_any_duration():
 TARGET = jc.unitaries.haar(2, seed=3)
 
 
+@pytest.mark.slow
 def test_a_robust_result_wins_on_fresh_realisations():
     noise = jc.PulseNoise(1e-4, 1.0), jc.StaticErrors(gain=0.15, detuning=0.05)
     objective = jc.BestMeanFidelity(noise, samples=128)

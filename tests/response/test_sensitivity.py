@@ -135,6 +135,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_monte_carlo_tends_to_the_prediction_as_noise_gets_weak(designed, kind):
     result, method = jc.sensitivity(designed), jc.Wavefront(step=0.22)
@@ -148,6 +149,7 @@ def test_monte_carlo_tends_to_the_prediction_as_noise_gets_weak(designed, kind):
     assert misses[1] < 0.01 + 3 * study.stderr / predicted < 0.04
 
 
+@pytest.mark.slow
 def test_tolerances_and_dephasing_cost_what_a_study_finds(designed):
     result = jc.sensitivity(designed)
     errors = jc.StaticErrors(**result.tolerances(2e-4))
@@ -162,6 +164,7 @@ def test_tolerances_and_dephasing_cost_what_a_study_finds(designed):
     assert study.mean == pytest.approx(predicted, abs=3 * study.stderr + 5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [None, "all"])
 @pytest.mark.parametrize("place", ["pulse", "gain"])
 def test_the_estimated_bias_covers_a_spur_that_a_grid_folds(designed, place, shared):

@@ -28,6 +28,7 @@ def lossy_pairs(r, t, pairs=2):
     return jc.GaussianState.two_mode_squeezed([r] * pairs).through(t * jc.unitaries.haar(pairs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "pairs", "error"), [(0.3, 2, 5e-5), (2, 2, 5e-4), (0.7, 16, 1e-4)])
 def test_gaussian_fidelity_in_float32_has_its_closed_form(float32, r, pairs, error):
     for t, s in itertools.combinations_with_replacement([1, 0.9999, 0.995, 0.9, 0.3], 2):
@@ -38,6 +39,7 @@ def test_gaussian_fidelity_in_float32_has_its_closed_form(float32, r, pairs, err
         assert found == pytest.approx(expected, abs=1e-5 if t == s else error)
 
 
+@pytest.mark.slow
 def test_gaussian_fidelity_in_float32_near_purity_and_beside_a_hot_mode(float32):
     state = jc.GaussianState.squeezed([0.3] * 4).through(0.995 * np.eye(4))
     assert state.fidelity(state) == pytest.approx(1, abs=2e-6)
@@ -110,6 +112,7 @@ def test_gaussian_moments_are_those_of_the_mode_operators(messy):
     )
 
 
+@pytest.mark.slow
 def test_entanglement_and_fidelity_under_loss_have_their_closed_forms_and_gradients():
     r, pairs = 0.7, jc.GaussianState.two_mode_squeezed([0.7, 0.7])
 

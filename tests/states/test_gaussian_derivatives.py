@@ -87,6 +87,7 @@ def fidelity_series(states, slopes, bends):
     return along(0.0), jax.grad(along)(0.0), jax.hessian(along)(0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIDELITIES)
 def test_gaussian_fidelity_has_two_derivatives(name):
     states, expected, x = FIDELITIES[name]
@@ -105,6 +106,7 @@ def test_a_third_derivative_of_a_gaussian_measure_is_not_made_up():
     assert not np.isfinite(jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(negativity))))(1.1))
 
 
+@pytest.mark.slow
 def test_negativity_has_two_derivatives_with_equal_pairs_and_an_idle_one():
     def negativity(t):
         pairs = Gaussian.two_mode_squeezed([0.7, 0.7, 0.0])

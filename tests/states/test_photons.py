@@ -20,6 +20,7 @@ def test_hong_ou_mandel_dip():
     assert counts.distance < 3e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("occupations", [(1, 0), (0, 1), (1, 1), (2, 0)])
 def test_photons_match_qutips_master_equation(lossy, occupations):
     link, counts = jc.to_qutip(lossy, levels=3), jc.photons(lossy, occupations)

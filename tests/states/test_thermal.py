@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 import qutip
 import reference
 from exact import final_state
@@ -34,6 +35,7 @@ SQUARE = jc.Pulses([0.0, 2.0], np.ones((2, 2)))
 F0 = 4 * np.exp(-2)  # of SQUARE
 
 
+@pytest.mark.slow
 def test_thermal_noise_at_no_loss_and_at_total_loss():
     @jax.jit
     @jax.grad

@@ -55,6 +55,7 @@ def designed_fidelity(center, target, floor=1e-4, form="explicit"):
     return jc.fidelity(jc.transfer_matrix(pulses), target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["explicit", "implicit"])
 def test_recursion_under_vmap_and_grad(form):
     targets = np.stack([jc.unitaries.haar(2, 1), jc.unitaries.swap(2), jc.unitaries.identity(2)])
@@ -73,6 +74,7 @@ def test_recursion_under_vmap_and_grad(form):
     assert np.isfinite(both_of(3000.0, targets, 0.0)[1]).all()  # emitters that underflow to zero
 
 
+@pytest.mark.slow
 def test_float32_designs_and_says_what_is_beyond_it():
     with jax.enable_x64(False):
         protocol = jc.design(jc.unitaries.haar(2), 0.999)

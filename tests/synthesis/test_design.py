@@ -35,6 +35,7 @@ def test_one_absorber_is_the_emitter_reversed():
     np.testing.assert_allclose(absorber[200:], -emitter[::-1][200:], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "goal"),
     [
@@ -74,6 +75,7 @@ def test_a_window_that_is_too_short_says_so():
         assert jc.design(np.eye(2), duration=10).duration == pytest.approx(10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("detunings", "rotate"),
     [([0.3, -0.5, 0.1, 0.4], False), ([0.3, -0.5, 0.1, 0.4], True), ([50, -50, 20, 0], True)],
@@ -147,6 +149,7 @@ def test_design_under_jit_points_to_the_core():
         jax.jit(jc.design)(np.eye(2))
 
 
+@pytest.mark.slow
 def test_a_batch_shares_its_emitters_and_every_target_is_met():
     targets = [unitaries.haar(2, seed) for seed in range(35)] + [np.eye(2)]
     protocols = jc.design_many(

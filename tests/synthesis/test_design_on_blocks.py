@@ -67,6 +67,7 @@ def test_emitters_in_fixed_ratios_are_blamed_before_a_mirror():
         jc.design(TARGET, network=jc.Network(mirror=0), **emitters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [{}, {"buffer": [2, 3, 4, 2], "buffer_detunings": [0.2, -0.1, 0, 0.3], "detunings": 0.2}],
@@ -83,6 +84,7 @@ def test_the_photons_have_the_given_shapes_and_phases(network):
     assert reported == pytest.approx(np.abs(overlaps.diagonal()).min() ** 2, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_a_sech_as_wide_as_the_buffer_takes_a_sech_pulse():
     """The photon from A2 passes no other node of A, so its pulse is √κ sech(κt/2) exactly."""
     packets = jc.SechPackets(2, 8)

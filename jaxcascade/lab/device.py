@@ -122,7 +122,7 @@ class Device:
                 object.__setattr__(self, key, _checked(key, value))
         self._imply_rate(rules_of(self))
         lists = {key: x for key, x in self.as_dict().items() if key in _RANGES and np.ndim(x)}
-        sizes = {key: len(values) for key, values in lists.items() if key != "mirror_rad"}
+        sizes = {key: np.size(values) for key, values in lists.items() if key != "mirror_rad"}
         if self.drive_curve and (count := len(as_curves(self.drive_curve))) > 1:
             sizes["drive_curve"] = count
         if len(set(sizes.values())) > 1 or any(size % 2 for size in sizes.values()):
@@ -216,7 +216,7 @@ class Device:
         linewidths = per_node("the device's linewidth_mhz", self._linewidths, modes)
         energy_decay = 0.0 if (of_t1 := decay("t1_us")) is None else of_t1
         return Network(
-            detunings=rate("detuning_mhz"),
+            detunings=self.per_node("detuning_mhz", modes) / widest,
             decay=energy_decay,
             dephasing=None if (of_t2 := decay("t2_us")) is None else of_t2 - energy_decay / 2,
             channel_loss=self.channel_loss,
@@ -245,7 +245,7 @@ class Device:
 def rules_of(device: Device) -> instruments.Instrument:
     """What the generator asks of a waveform: the instrument's rules, or those given by hand."""
     known = instruments.named(device.instrument) if device.instrument else instruments.Instrument()
-    given = {key: value for key, value in device.as_dict().items() if key in _RULES}
+    given = {key: value for key in _RULES if (value := getattr(device, key)) is not None}
     return instruments.adjusted(known, **given)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxcascade as jc
 
-from .common import DURATION, MODES, Drawn, steps, timeline, title
+from .common import DURATION, MODES, Drawn, Rows, steps, timeline, title
 
 _TARGETS = {
     "transfer": jc.unitaries.identity,
@@ -26,7 +26,7 @@ def draw(quick: bool, progress: bool) -> Drawn:
         for n in sizes
         if name == "random" or not n & (n - 1)
     ]
-    rows = []
+    rows: Rows = []
     for name, modes, delta in steps(cases, "fig3", progress):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jc.Notice)  # the table gives the fidelity reached

@@ -37,6 +37,7 @@ class Search:
     def __init__(self, request: Request, pulses: Parametrisation, controls: Controls) -> None:
         self.request, self.pulses, self.controls = request, pulses, controls
         self._held: list[Candidate] = []  # each better than the one before
+        self._nearest_miss: Candidate | None = None
         self.ensemble: Ensemble | None = None
         self.validation: dict[str, float] = {}
         self._step = 0
@@ -67,6 +68,9 @@ class Search:
             self.descend_from(start)
             if not self._falls_short():
                 break
+        for _ in range(_RESTARTS):
+            if (again := self._from_nearest_miss()) is not None:
+                self.descend_from(again)
         for _ in range(_RESTARTS):
             held = self.best
             if (again := self._restart()) is not None:
@@ -145,6 +149,20 @@ class Search:
             stuck = best.origin is not self.request.start
         return self.pulses._restart(self.request, best.pulses[0]) if stuck else None
 
+    def _from_nearest_miss(self) -> Start | None:
+        """A descent to a high goal can run out of steps just before it, at a good duration."""
+        miss, self._nearest_miss = self._nearest_miss, None
+        if miss is None or not self._is_near_miss(miss) or not self._has_steps_left():
+            return None
+        return self.pulses._restart(self.request, miss.pulses[0])
+
+    def _is_near_miss(self, candidate: Candidate) -> bool:
+        """With three quarters of the goal's nines, in under half the time of the best."""
+        best, odds = self.best, log_odds(candidate.fidelities.min())
+        if best is None or not best.meets_goal or candidate.meets_goal:
+            return False
+        return candidate.duration < best.duration / 2 and odds < 0.75 * log_odds(self.request.aim)
+
     def _falls_short(self) -> bool:
         met = self.best is not None and self.best.meets_goal
         return self.request.shortest and not met and self._has_steps_left()
@@ -186,6 +204,9 @@ class Search:
         if self.best is None or candidate.merit > self.best.merit:
             self._held = [*self._held[-2:], candidate]
             self.controls.bar.set_postfix_str(f"T = {duration:.4g}, F = {fidelity:.6f}", False)
+        elif self._is_near_miss(candidate):
+            nearest = self._nearest_miss or candidate
+            self._nearest_miss = max(nearest, candidate, key=lambda one: one.merit)
         return candidate
 
     def _checkpoint(self) -> None:

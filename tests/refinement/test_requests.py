@@ -12,6 +12,7 @@ import requests_at_random
 from requests_at_random import faults
 
 import jaxcascade as jc
+from jaxcascade.refinement.ansatz import Effort
 
 TARGET = jc.unitaries.haar(2, seed=5)
 STAGGERED = jc.Network(detunings=[-3, 3, -3, 3])
@@ -88,6 +89,15 @@ def test_six_nines():
     protocol = jc.optimize(TARGET, 0.999999)
     assert 1 - reference.replay(protocol)[1] < 1.001e-6
     assert protocol.duration < 29
+
+
+@pytest.mark.slow
+def test_a_descent_that_ends_just_short_of_a_high_goal_is_carried_on(monkeypatch):
+    """As at N = 8 with the usual steps. The pulses that the search first holds last 93."""
+    monkeypatch.setattr(jc.Freeform, "_effort", lambda *_: Effort(2400, 50, 2e-5))
+    protocol = jc.optimize(TARGET, 0.999999)
+    assert protocol.duration < 45
+    assert requests_at_random.faults(protocol, jc.Freeform(), 0.999999) == []
 
 
 def test_a_low_goal_is_not_overshot():

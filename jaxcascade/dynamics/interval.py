@@ -81,8 +81,15 @@ def cross(
     re, im, integral = (part[0] for part in solution.ys)
     failure = jnp.where(solution.result == diffrax.RESULTS.successful, 0, jnp.nan)
     frames = jnp.pad(nodes.detunings, (0, len(re) - len(nodes.detunings)))  # buffers have none
-    green = Planar(re, im) * turned(failure - frames[:, None] * width)
+    green = _rotated(Planar(re, im), failure - frames[:, None] * width)
     return green.re, green.im, integral  # type: ignore[return-value]
+
+
+def _rotated(green: Planar, angle: Float[Array, "rows 1"]) -> Planar:
+    if angle.dtype != np.float32:
+        return green * turned(angle)
+    # A rounded cosine would scale G by the same factor in every interval. So add only the change.
+    return green + green * Planar(-2 * jnp.sin(angle / 2) ** 2, jnp.sin(angle))
 
 
 def _fewest_steps(width: Array, couplings: Array, nodes: Nodes, for_gradient: bool) -> Array:

@@ -50,9 +50,9 @@ def _distinct(times: Float[np.ndarray, "samples"]) -> Float[np.ndarray, "samples
     if (np.diff(times) > 0).all():
         return times
     # Neighbouring floats have neighbouring bit patterns.
-    ranks = np.abs(times).view(np.int32) * np.sign(times).astype(np.int64)
+    given = np.abs(times).view(np.int32) * np.sign(times).astype(np.int64)
     index = np.arange(len(times))
-    ranks = np.maximum.accumulate(ranks - index) + index
+    ranks = np.maximum.accumulate(given - index) + index
     return np.abs(ranks).astype(np.int32).view(np.float32) * np.sign(ranks).astype(np.float32)
 
 

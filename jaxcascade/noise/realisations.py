@@ -85,7 +85,7 @@ def _as_indices(realisations: ArrayLike) -> UInt32[Array, "batch"]:
     numbers = checks.within("realisations", realisations, 0, 2**32 - 1)
     if numbers.ndim > 1 or (numbers % 1).any():
         raise InputError("realisations must be a whole number, or a list of them")
-    return checks.as_array(numbers.reshape(-1), jnp.uint32)
+    return checks.as_array(numbers.reshape(-1), np.uint32)
 
 
 @eqx.filter_jit

@@ -102,7 +102,8 @@ def carrier_waves(times: Any, carriers: Any) -> Complex[Any, "k nodes"]:
 def sample_spacing(carriers: np.ndarray, width: float, goal: float) -> float:
     """For straight lines to follow carriers whose envelopes change within `width`."""
     fastest = np.abs(carriers).max()
-    return carrier_spacing((fastest * (fastest + 0.6 / width)) ** 0.5, 1 - goal, len(carriers) // 2)
+    allowed = min(1 - goal, 0.01)  # on coarser samples, the errors of a replay would add up
+    return carrier_spacing((fastest * (fastest + 0.6 / width)) ** 0.5, allowed, len(carriers) // 2)
 
 
 def as_stored(times: Times) -> Times:

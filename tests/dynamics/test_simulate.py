@@ -218,6 +218,14 @@ def test_float32_counts_time_from_the_first_sample(designed, method):
             np.testing.assert_array_equal(*studies)
 
 
+def test_float32_loses_no_photons_over_many_equal_intervals_of_a_detuned_node():
+    times, couplings = np.arange(2049) / 256, np.zeros((2049, 2))
+    with jax.enable_x64(False):
+        for detuning in (11.0, 23.0, 37.0, 50.0):
+            run = jc.simulate(jc.Pulses(times, couplings), network=jc.Network(detunings=detuning))
+            assert abs(run.green[0, 0]) ** 2 == pytest.approx(1, abs=2e-5)
+
+
 @pytest.mark.slow
 def test_float32_says_what_it_cannot_resolve():
     times, couplings = np.r_[0, 7e4 - 2**-7, 7e4, 7e4 + 2], np.repeat([0, 0, 1, 1], 2).reshape(4, 2)

@@ -3,33 +3,11 @@
 import numpy as np
 import pytest
 import reference
-from scipy.integrate import solve_ivp
+from exact import transfer_and_field
 
 import jaxcascade as jc
 
 TARGET = jc.unitaries.haar(2, seed=3)
-
-
-def by_scipy(protocol):
-    """G_BA, and the field after register A at the samples, in one solve of the dense model."""
-    times, couplings = np.asarray(protocol.pulses.times), np.asarray(protocol.pulses.couplings)
-    network = reference.fields(protocol.network.without_loss())
-
-    def at(t):
-        return reference.dense_blocks(
-            np.array([np.interp(t, times, g) for g in couplings.T]), **network
-        )
-
-    start = np.eye(len(at(0)[0]), 2, dtype=complex)
-
-    def derivative(t, y):
-        return (-at(t)[0] @ y.reshape(start.shape)).ravel()
-
-    run = solve_ivp(derivative, times[[0, -1]], start.ravel(), t_eval=times, rtol=1e-7, atol=1e-9)
-    history = run.y.T.reshape(-1, *start.shape)
-    return history[-1, 2:4], np.array(
-        [at(t)[1][1] @ g for t, g in zip(times, history, strict=True)]
-    )
 
 
 @pytest.mark.slow
@@ -40,7 +18,7 @@ def by_scipy(protocol):
 )
 def test_optimised_pulses_are_short_and_keep_their_limits(network, longest):
     protocol = jc.optimize(TARGET, network=jc.Network(**network), steps=3600)
-    transfer = by_scipy(protocol)[0]
+    transfer = transfer_and_field(protocol)[0]
     assert reference.fidelity(transfer, TARGET) > 0.99 - 1e-5
     np.testing.assert_allclose(transfer, TARGET, atol=0.03)
     assert jc.duration_floor(0.99, protocol.network) < protocol.duration < longest

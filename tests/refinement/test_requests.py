@@ -30,7 +30,7 @@ def test_the_quick_replay_is_that_of_solve_ivp(messy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 3, 14, 16, 24])
+@pytest.mark.parametrize("seed", [1, 3, 14, 16, 24, 168])
 def test_a_random_mix_of_limits_is_met(seed):
     request = requests_at_random.draw(seed)
     protocol = requests_at_random.solve(request, steps=2000)

@@ -65,3 +65,25 @@ def final_state(link, start):
     return qutip.mesolve(
         link.hamiltonian, start, link.times, link.collapse, options=link.options
     ).final_state
+
+
+def transfer_and_field(protocol):
+    """G_BA, and the field after register A at the samples, in one solve of the dense model."""
+    times, couplings = np.asarray(protocol.pulses.times), np.asarray(protocol.pulses.couplings)
+    network = reference.fields(protocol.network.without_loss())
+
+    def at(t):
+        return reference.dense_blocks(
+            np.array([np.interp(t, times, g) for g in couplings.T]), **network
+        )
+
+    start = np.eye(len(at(0)[0]), 2, dtype=complex)
+
+    def derivative(t, y):
+        return (-at(t)[0] @ y.reshape(start.shape)).ravel()
+
+    run = solve_ivp(derivative, times[[0, -1]], start.ravel(), t_eval=times, rtol=1e-7, atol=1e-9)
+    history = run.y.T.reshape(-1, *start.shape)
+    return history[-1, 2:4], np.array(
+        [at(t)[1][1] @ g for t, g in zip(times, history, strict=True)]
+    )

@@ -5,35 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
-from scipy.integrate import simpson, solve_ivp
+from exact import transfer_and_field
+from scipy.integrate import simpson
 
 import jaxcascade as jc
 
 TARGET = jc.unitaries.haar(2, seed=3)
 TIMES = np.linspace(-30, 36, 221)
 CHIRPED = jc.HermiteGaussPackets(2, 6)(TIMES) * np.exp(0.01j * TIMES**2 + 0.4j)[:, None]
-
-
-def by_scipy(protocol):
-    """G_BA, and the field after register A at the samples, in one solve of the dense model."""
-    times, couplings = np.asarray(protocol.pulses.times), np.asarray(protocol.pulses.couplings)
-    network = reference.fields(protocol.network.without_loss())
-
-    def at(t):
-        return reference.dense_blocks(
-            np.array([np.interp(t, times, g) for g in couplings.T]), **network
-        )
-
-    start = np.eye(len(at(0)[0]), 2, dtype=complex)
-
-    def derivative(t, y):
-        return (-at(t)[0] @ y.reshape(start.shape)).ravel()
-
-    run = solve_ivp(derivative, times[[0, -1]], start.ravel(), t_eval=times, rtol=1e-7, atol=1e-9)
-    history = run.y.T.reshape(-1, *start.shape)
-    return history[-1, 2:4], np.array(
-        [at(t)[1][1] @ g for t, g in zip(times, history, strict=True)]
-    )
 
 
 @pytest.mark.parametrize(
@@ -54,7 +33,7 @@ def by_scipy(protocol):
 )
 def test_the_target_is_reached_entry_by_entry(network):
     protocol = jc.design(TARGET, network=jc.Network(**network))
-    transfer = by_scipy(protocol)[0]
+    transfer = transfer_and_field(protocol)[0]
     assert 0.99 <= protocol.fidelity < 0.991
     assert protocol.fidelity == pytest.approx(reference.fidelity(transfer, TARGET), abs=2e-5)
     np.testing.assert_allclose(transfer, TARGET, atol=0.03)
@@ -76,7 +55,7 @@ def test_emitters_in_fixed_ratios_are_blamed_before_a_mirror():
 def test_the_photons_have_the_given_shapes_and_phases(network):
     protocol = jc.design(TARGET, network=jc.Network(**network), packets=(TIMES, CHIRPED))
     np.testing.assert_array_equal(protocol.pulses.times, TIMES)
-    transfer, emitted = by_scipy(protocol)
+    transfer, emitted = transfer_and_field(protocol)
     overlaps = simpson(CHIRPED.conj()[:, :, None] * emitted[:, None], x=TIMES, axis=0)
     np.testing.assert_allclose(overlaps, np.eye(2), atol=1e-3)
     np.testing.assert_allclose(transfer, TARGET, atol=2e-3)

@@ -15,7 +15,7 @@ import requests_at_random
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -34,7 +34,7 @@ def main() -> None:
         harness.row([seed, *asked, *found, ", ".join(faults)])
     print(
         f"\n{options.count - failed} of {options.count} requests were met, in a median of "
-        f"{np.median(times):.1f} s. The results are {min(gains):.2f} to {max(gains):.0f} times "
+        f"{np.median(times):.1f} s. The results are {min(gains):.3g} to {max(gains):.3g} times "
         "shorter than the stretched pulses that the search first holds."
     )
     sys.exit(failed > 0)

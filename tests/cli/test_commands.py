@@ -157,6 +157,7 @@ def test_bad_input_exits_with_2_and_one_message(cli, saved, line, message):
     assert message in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "count"),
     [

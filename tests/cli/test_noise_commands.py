@@ -10,6 +10,7 @@ from examples import logistic_link
 import jaxcascade as jc
 
 
+@pytest.mark.slow
 def test_the_commands(cli):
     jc.save(logistic_link(), "p.npz")
     plain, dephased = (

@@ -60,6 +60,7 @@ def test_full_greens_function_matches_dense_scipy(method, seed, make_protocol):
     )
 
 
+@pytest.mark.slow
 @both
 def test_losses_factor_out(method, messy):
     ideal = jc.Network(detunings=messy.network.detunings)

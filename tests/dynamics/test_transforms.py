@@ -13,7 +13,7 @@ import jaxcascade as jc
 both = pytest.mark.parametrize("method", ["diffrax", "wavefront"])
 
 
-@both
+@pytest.mark.parametrize("method", [pytest.param("diffrax", marks=pytest.mark.slow), "wavefront"])
 def test_gradient_with_progress_on_matches_finite_differences_of_scipy(method, messy):
     """One direction at a time: couplings, times, and each field of the network."""
     random = np.random.default_rng(1)
@@ -90,6 +90,7 @@ def test_float32_agrees_with_float64_at_32_modes():
         np.testing.assert_allclose(rough, fine, atol=1e-4)
 
 
+@pytest.mark.slow
 @both
 def test_simulation_and_its_gradient_lower_for_cuda(method, messy):
     def loss(pulses):

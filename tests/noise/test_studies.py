@@ -261,6 +261,7 @@ def test_gradient_through_noisy_runs(messy):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.Diffrax(), jc.Wavefront()], ids=["diffrax", "wavefront"])
 def test_the_sharded_study_lowers_for_cuda(method, messy):
     messy = jc.Protocol(messy.pulses, messy.target, messy.network.replace(dephasing=0.01))

@@ -66,6 +66,7 @@ def test_a_filter_function_is_the_drop_under_a_tone(case, place, node, k):
     assert result.filter[place][node, k] == pytest.approx(drop / a**2, rel=2e-3, abs=1e-4 * scale)
 
 
+@pytest.mark.slow
 def test_static_costs_are_second_derivatives(case):
     (protocol, result), x = case, 3e-3
     nominal = by_scipy(protocol, 0, "gain", lambda t: 0)

@@ -47,6 +47,7 @@ def test_probabilities_sum_to_one(seed, make_protocol):
     assert counts.ideal.sum() == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_both_samplers_follow_the_distribution(lossy):
     counts = jc.photons(lossy, [2, 1])
     for drawn in (jc.sample_photons(lossy, [2, 1], 4000, seed=1), counts.sample(4000, seed=1)):

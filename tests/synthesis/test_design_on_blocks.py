@@ -15,6 +15,7 @@ TIMES = np.linspace(-30, 36, 221)
 CHIRPED = jc.HermiteGaussPackets(2, 6)(TIMES) * np.exp(0.01j * TIMES**2 + 0.4j)[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [
@@ -74,6 +75,7 @@ def test_a_sech_as_wide_as_the_buffer_takes_a_sech_pulse():
     np.testing.assert_allclose(np.abs(pulses(times)[:, 1]), 0.5 / np.cosh(times / 8), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_packets_from_the_command_line(cli):
     rows = np.c_[TIMES, CHIRPED.view(float)]
     text = "\n".join(";".join(map(repr, row.tolist())).replace(".", ",") for row in rows)

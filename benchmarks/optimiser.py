@@ -1,4 +1,7 @@
-"""Whole `optimize` commands against the release, each with an empty compilation cache."""
+"""Whole `optimize` commands against the release, each with an empty compilation cache.
+
+Up to N = 16 the two take three turns, and each counts its best.
+"""
 
 import argparse
 import json
@@ -31,8 +34,12 @@ def main() -> None:
     with harness.release() as release:
         for pulses, modes in CASES:
             if modes in sizes:
-                seconds, memory, duration = run(HERE, pulses, modes)
-                before, _, longer = run(release, pulses, modes)
+                turns = [
+                    (run(HERE, pulses, modes), run(release, pulses, modes))
+                    for _ in range(3 if modes <= 16 else 1)
+                ]
+                ours, theirs = map(min, zip(*turns, strict=True))
+                (seconds, memory, duration), (before, _, longer) = ours, theirs
                 gain = f"{before / seconds:.1f}×"
                 harness.row([pulses, modes, duration, seconds, memory, longer, before, gain])
     if 64 in sizes:  # for which the release would take an hour

@@ -113,7 +113,8 @@ class Freeform(Parametrisation):
             if self.fixed_emitters or not (far and request.shortest):
                 return starts
         # Optima differ by a few per cent. For few modes, trying several costs less than compiling.
-        tries = 1 if request.modes > 10 else max(1, round(6 / (request.nines - 1)))
+        most = 6 if request.modes <= 6 else 4 if request.modes <= 10 else 1
+        tries = max(1, round(most / (request.nines - 1)))
         random = np.random.default_rng(request.seed)
         return starts + [random_start(layout, random) for _ in range(tries)]
 
@@ -133,7 +134,9 @@ class Freeform(Parametrisation):
         return f"{self.intervals} intervals may be too few" if self.intervals else ""
 
     def _effort(self, request: Request) -> Effort:
-        steps = 1200 + 300 * request.modes if request.modes <= 10 else 11_000
+        steps = (
+            1200 + 300 * request.modes if request.modes <= 10 else min(450 * request.modes, 11_000)
+        )
         steps += round(3000 * (request.nines - 2))  # each nine makes the valley narrower
         return Effort(steps, math.ceil(steps / 48), tolerance=2e-5)
 

@@ -1,12 +1,14 @@
 """Settings for the tests and the docstring examples: float64 on two CPU devices."""
 
 import os
+import tempfile
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
+from jaxcascade import programs
 from jaxcascade.cli import cache
 
 # The tests' programs are small, so compiling them takes far longer than running them.
@@ -25,19 +27,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """Shared by the workers and the processes that tests start; fresh, unless one is named."""
-    base = tmp_path_factory.getbasetemp()
-    fresh = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+def pytest_configure(config):
+    """One cache for the workers and the processes that tests start; fresh, unless one is named.
+
+    JAX reads these settings once, when it first compiles, which collecting the tests may cause.
+    """
+    fresh = tempfile.TemporaryDirectory()
+    config.add_cleanup(fresh.cleanup)
     for name, value in {
-        "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(fresh),
+        "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR") or fresh.name,
         "jax_compilation_cache_max_size": 2**30,  # makes JAX lock the folder
         "jax_persistent_cache_min_compile_time_secs": 0.3,
     }.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)
-    cache.enable()  # as a command does, so that they share what they trace, too
+    jax.jit(lambda: 0)()  # before a command in a test can name its own folder
+    # Share what is traced too, as the commands do.
+    cache.location().mkdir(parents=True, exist_ok=True)
+    programs.store_in(cache.location())
 
 
 @pytest.fixture(autouse=True)

@@ -150,7 +150,7 @@ def _widened(points: list[SweepPoint], protocols: list[Protocol], quota: Quota) 
     """With all the columns of this study. Samples from format 1 get NaN for their amplitudes."""
     columns = 1 + 2 * quota.controlled + 2 * _keeps_amplitudes(protocols)
     padding = [(0, 0), (0, max(0, columns - points[0].values.shape[1]))]
-    return [c._replace(values=np.pad(c.values, padding, constant_values=np.nan)) for c in points]
+    return [p._replace(values=np.pad(p.values, padding, constant_values=np.nan)) for p in points]
 
 
 def _fill(

@@ -134,9 +134,8 @@ class Freeform(Parametrisation):
         return f"{self.intervals} intervals may be too few" if self.intervals else ""
 
     def _effort(self, request: Request) -> Effort:
-        steps = (
-            1200 + 300 * request.modes if request.modes <= 10 else min(450 * request.modes, 11_000)
-        )
+        modes = request.modes
+        steps = 1200 + 300 * modes if modes <= 10 else min(450 * modes, 11_000)
         steps += round(3000 * (request.nines - 2))  # each nine makes the valley narrower
         return Effort(steps, math.ceil(steps / 48), tolerance=2e-5)
 

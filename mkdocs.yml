@@ -92,7 +92,7 @@ plugins:
             extensions: [docs/_mkdocs/docstrings.py]
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_", "!^bounded$"]  # the search's own method
+            filters: ["!^_"]
             heading_level: 2
             inherited_members: true
             line_length: 80

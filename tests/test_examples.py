@@ -67,8 +67,8 @@ def public_callables():
         for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
             yield thing
             own = vars(thing) if inspect.isclass(thing) else {}
-            methods = (getattr(thing, name) for name in own if not re.match("_|bounded", name))
-            yield from (one for one in methods if inspect.isroutine(one) and one.__doc__)
+            methods = (getattr(thing, name) for name in own if name[0] != "_")
+            yield from (one for one in methods if inspect.isroutine(one))
 
 
 def test_docstrings_describe_every_public_argument():

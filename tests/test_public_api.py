@@ -36,14 +36,17 @@ def results_of(name, thing):
     if not inspect.isclass(thing):
         function = inspect.unwrap(thing)
         if inspect.isfunction(function):
-            yield name, function.__annotations__.get("return", Any)
+            # `jax.jit` hides the annotation from type checkers; `typed.jit` does not.
+            hidden = "jax.jit" in inspect.getsource(function).partition("def ")[0]
+            yield name, Any if hidden else function.__annotations__.get("return", Any)
         return
     fields = getattr(thing, "__dataclass_fields__", {})
     yield from ((f"{name}.{key}", field.type) for key, field in fields.items() if key[0] != "_")
     for key, member in inspect.getmembers_static(thing):
         for wrapper in ("fget", "func", "__func__"):  # properties and class methods
             member = getattr(member, wrapper, member)
-        if key[0] != "_" and getattr(member, "__module__", "").startswith("jaxcascade"):
+        is_public = key[0] != "_" or key == "__call__"
+        if is_public and getattr(member, "__module__", "").startswith("jaxcascade"):
             yield from results_of(f"{name}.{key}", member)
 
 
@@ -55,11 +58,7 @@ def test_nothing_public_returns_any():
         for where, annotation in results_of(name, getattr(module, name))
     }
     assert {"optimize", "Study.mean", "Protocol.fidelity", "Pulses.between"} <= set(results)
-    # The settings of a study are JSON, whose values have no one type.
-    vague = [
-        where for where, annotation in results.items() if re.search(r"\bAny\b", str(annotation))
-    ]
-    assert vague == ["Study.settings"]
+    assert [where for where, kind in results.items() if re.search(r"\bAny\b", str(kind))] == []
 
 
 def undefined_in(scope, defined):

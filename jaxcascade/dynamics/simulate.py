@@ -16,6 +16,7 @@ from ..errors import InputError, notify
 from ..model.network import Network, NetworkLike, mode_decay, transmission
 from ..model.protocol import Protocol, Report, as_protocol
 from ..model.pulses import Pulses, on_host
+from ..model.target import Matrix
 from ..programs import program
 from . import replays
 from .green import Evolution, Grid, by_diffrax, by_wavefront, fixed_grid
@@ -26,7 +27,7 @@ from .result import Simulation
 
 def simulate(
     protocol: Protocol | Pulses,
-    target: Any = None,
+    target: Matrix | None = None,
     *,
     network: NetworkLike = None,
     method: Method | str = "diffrax",
@@ -78,7 +79,12 @@ def simulate(
 
 @replays.shared_replays()
 def replay(
-    pulses: Pulses, target: Any, network: Network, progress: bool = False, *, drawn: bool = True
+    pulses: Pulses,
+    target: Matrix | None,
+    network: Network,
+    progress: bool = False,
+    *,
+    drawn: bool = True,
 ) -> Report:
     """The fidelity of finished pulses, with and without the network's losses.
 

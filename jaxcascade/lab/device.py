@@ -229,6 +229,12 @@ class Device:
         ).for_modes(modes)
 
     def per_node(self, key: str, modes: int) -> Float[np.ndarray, "nodes"]:
+        """The value of a key for each of the 2N nodes, in the key's own unit.
+
+        Args:
+            key: one that is set, such as "arrival_ns".
+            modes: N.
+        """
         return per_node(f"the device's {key}", np.asarray(getattr(self, key), float), modes)
 
     def propagation_phases(self, modes: int) -> Float[np.ndarray, "nodes"]:

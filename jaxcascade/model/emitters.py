@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from .. import checks, limits
+from .. import checks, limits, typed
 
 
 class LogisticEmitters(eqx.Module):
@@ -35,8 +35,8 @@ class LogisticEmitters(eqx.Module):
         self.tau = checks.as_array(checks.within("tau", tau, 0, above=True))
         self.center = checks.as_array(checks.within("center", center))
 
-    @jax.jit
-    def __call__(self, t: Float[Array, ""]) -> Float[Array, "modes"]:
+    @typed.jit
+    def __call__(self, t: jax.typing.ArrayLike) -> Float[Array, "modes"]:
         heights = 1 + jnp.arange(self.modes - 1, -1, -1) * self.delta
         # In logarithms, so that the far tail neither overflows nor loses its gradient.
         rise = jnp.exp(jax.nn.log_sigmoid((t - self.center) / self.tau) / 2)

@@ -1,11 +1,12 @@
 """The paper's measure of success."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .. import typed
 
-@jax.jit
+
+@typed.jit
 def fidelity(
     transfer: Complex[ArrayLike, "*batch modes modes"], target: Complex[ArrayLike, "modes modes"]
 ) -> Float[Array, "*batch"]:

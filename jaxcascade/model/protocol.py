@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ from .. import checks
 from ..errors import InputError
 from .network import Network, NetworkLike, as_network, node_names
 from .pulses import Pulses
-from .target import as_target
+from .target import Matrix, as_target
 
 
 class _Subject:
@@ -84,7 +83,7 @@ class Protocol(eqx.Module):
     def __init__(
         self,
         pulses: Pulses,
-        target: Any = None,
+        target: Matrix | None = None,
         network: NetworkLike = None,
         report: Report | None = None,
     ) -> None:
@@ -168,7 +167,7 @@ def _replayed(pulses: Pulses, target: Array, network: Network, old: Report) -> R
 
 
 def as_protocol(
-    source: Protocol | Pulses, target: Any = None, network: NetworkLike = None
+    source: Protocol | Pulses, target: Matrix | None = None, network: NetworkLike = None
 ) -> Protocol:
     """A protocol from a protocol or bare pulses, with its target or network replaced if given."""
     checks.instance("the protocol", source, Protocol, Pulses)

@@ -1,9 +1,11 @@
 """What counts as a target."""
 
+import typing
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Array, Complex
 
 from .. import checks, limits
 from ..errors import InputError, notify
@@ -12,6 +14,15 @@ from ..errors import InputError, notify
 _EXACT = 1e-7  # rounding to float32; kept bit for bit
 _UNREMARKABLE = 1e-5
 _ROUNDED = 1.5e-3  # three printed digits
+
+
+class Operator(typing.Protocol):
+    """What can stand in for a matrix, as a `qutip.Qobj` does."""
+
+    def full(self) -> np.ndarray: ...
+
+
+Matrix = np.ndarray | Array | Sequence[Sequence[complex]] | Operator
 
 
 def as_target(value: Any) -> Complex[np.ndarray, "modes modes"]:

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import checks, limits, parallel, placement
 from ..dynamics.methods import Method, as_method
@@ -13,6 +12,7 @@ from ..errors import InputError, notify
 from ..model.network import NetworkLike, per_node
 from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses
+from ..model.target import Matrix
 from ..progress import progress_bar
 from ..storage import PathLike
 from .controls import FEWEST_SAMPLES
@@ -31,7 +31,7 @@ def robustness(
     samples: int | None = None,
     seed: int = 0,
     *,
-    target: ArrayLike | None = None,
+    target: Matrix | None = None,
     network: NetworkLike = None,
     method: Method | str = "wavefront",
     control_variates: bool = False,
@@ -79,15 +79,8 @@ def robustness(
     quota = _quota(samples, stderr, bool(control_variates), mixture, point_count)
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size, 1, 2**20)
 
-    settings = describe(
-        protocols if isinstance(protocol, list | tuple) else protocols[0],
-        mixture,
-        method,
-        samples=quota.samples,
-        seed=seed,
-        stderr=quota.stderr,
-        control_variates=quota.controlled,
-    )
+    swept = protocols if isinstance(protocol, list | tuple) else protocols[0]
+    settings = describe(swept, mixture, method, seed, quota)
     record = None if out is None else Record(out, settings)
     saved = record and record.resume(overwrite)
     points = _widened(saved or [SweepPoint(np.empty((0, 1)))] * point_count, protocols, quota)

@@ -6,6 +6,7 @@ from typing import Literal
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from ..dynamics.replays import picture_times
 from ..dynamics.result import Simulation
@@ -98,7 +99,7 @@ def wave_packets(source: Source, ax: Axes | None = None, *, after: str | None = 
     return ax
 
 
-def populations(source: Source, ax: Axes | None = None, *, state: object = 0) -> Axes:
+def populations(source: Source, ax: Axes | None = None, *, state: int | ArrayLike = 0) -> Axes:
     """Where one photon is: in the modes of B (solid), or still in A (dotted, in all).
 
     Args:
@@ -107,7 +108,7 @@ def populations(source: Source, ax: Axes | None = None, *, state: object = 0) ->
         state: the index of the mode of A in which it starts, or its N amplitudes.
     """
     ax, run = axes_or_new(ax), with_history(source)
-    modes, held = run.protocol.modes, np.asarray(run.populations(state))  # type: ignore[arg-type]
+    modes, held = run.protocol.modes, np.asarray(run.populations(state))
     ax.plot(run.times, held[:, :modes].sum(axis=1), "k:", label="register A")
     for column, style in zip(held[:, modes:].T, mode_styles(ax, modes, "B"), strict=True):
         ax.plot(run.times, column, **style)

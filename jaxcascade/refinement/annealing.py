@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .ansatz import Start
+from .ansatz import USUAL_ROUNDS, Start
 from .lagrangian import Penalties, log_odds
 from .request import Request
 from .rounds import Round
@@ -33,7 +33,7 @@ class Annealing:
         self._progress = 1.0 if excess is None else 0.0 if start.is_random else 0.4
         self._pace = (1 - self._progress) / (0.8 * min(rounds, _MOST_ROUNDS))
         # Steps to spare are no reason to linger where a round gains nothing.
-        self._hurried_pace = 4 * ((1 - self._progress) / (0.8 * min(rounds, 48)))
+        self._hurried_pace = 4 * ((1 - self._progress) / (0.8 * min(rounds, USUAL_ROUNDS)))
         self._goal = float(log_odds(request.aim))
         self._first_goal = max(self._goal, log_odds(_EASY)) if start.is_random else self._goal
         self._seen = np.zeros(batch)

@@ -86,6 +86,9 @@ class Start(NamedTuple):
     is_random: bool = False  # so the limits begin soft, and let the pulses find their form
 
 
+USUAL_ROUNDS = 48  # of a descent under limits, if the caller allows no other number of steps
+
+
 class Effort(NamedTuple):
     """What one descent may take."""
 
@@ -97,9 +100,9 @@ class Effort(NamedTuple):
 class Parametrisation(eqx.Module):
     """A kind of pulses for `optimize`."""
 
-    def bounded(self, network: Network, modes: int) -> Network:
-        """`network` with any further limit on the amplitudes folded into its `max_coupling`."""
-        return network
+    def _bounded_network(self, request: Request) -> Network:
+        """With any further limit on the amplitudes folded into its `max_coupling`."""
+        return request.network
 
     def _prepared(self, request: Request) -> Request:
         """Refuse a request that these pulses cannot serve, and add a start if they need one."""

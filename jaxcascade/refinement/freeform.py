@@ -17,7 +17,7 @@ from ..model.blocks import dense_generator
 from ..model.network import Network, per_node
 from ..model.protocol import Protocol
 from ..model.pulses import Pulses
-from .ansatz import Effort, Parametrisation, Point, Start
+from .ansatz import USUAL_ROUNDS, Effort, Parametrisation, Point, Start
 from .estimates import can_design, likely_duration, require_emission
 from .fallbacks import stretched, stretched_design
 from .layout import Layout
@@ -73,11 +73,19 @@ class Freeform(Parametrisation):
         )
 
     def bounded(self, network: Network, modes: int) -> Network:
-        """`network` with `max_amplitude` folded into its `max_coupling`."""
+        """The network with `max_amplitude` folded into its `max_coupling`, for `duration_floor`.
+
+        Args:
+            network: the hardware.
+            modes: N.
+        """
         amplitudes = per_node("max_amplitude", np.asarray(self.max_amplitude), modes)
         return network.replace(
             max_coupling=np.minimum(amplitudes, np.asarray(network.max_coupling))
         )
+
+    def _bounded_network(self, request: Request) -> Network:
+        return self.bounded(request.network, request.modes)
 
     def _prepared(self, request: Request) -> Request:
         if len(request.targets) > 1:
@@ -137,7 +145,7 @@ class Freeform(Parametrisation):
         modes = request.modes
         steps = 1200 + 300 * modes if modes <= 10 else min(450 * modes, 11_000)
         steps += round(3000 * (request.nines - 2))  # each nine makes the valley narrower
-        return Effort(steps, math.ceil(steps / 48), tolerance=2e-5)
+        return Effort(steps, math.ceil(steps / USUAL_ROUNDS), tolerance=2e-5)
 
     def _optimizer(self, point: Point, round_steps: int) -> optax.GradientTransformation:
         # The duration acts on all samples at once. In their units it would set every step's length.

@@ -5,7 +5,6 @@ from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 import optax
-from jaxtyping import Array
 
 from .. import checks, placement
 from ..dynamics.replays import compiling_meanwhile
@@ -13,6 +12,7 @@ from ..errors import InputError, notify
 from ..kernels import library
 from ..model.network import NetworkLike, as_network
 from ..model.protocol import Protocol, required
+from ..model.target import Matrix
 from ..progress import progress_bar
 from ..synthesis.batch import as_targets
 from .families import EmitterFamily, Logistic
@@ -21,8 +21,6 @@ from .objectives import BestFidelity, BestMeanFidelity, Objective, ShortestTime
 from .request import Request
 from .robust import RobustSearch
 from .search import Controls, Search
-
-Batch = Sequence[np.ndarray | Array] | Sequence[Sequence[Sequence[complex]]]
 
 
 class _Options(TypedDict, total=False):
@@ -38,19 +36,19 @@ class _Options(TypedDict, total=False):
 
 
 @overload
-def optimize(  # type: ignore[overload-overlap]
-    target: Batch, fidelity: float | None = None, **options: Unpack[_Options]
-) -> list[Protocol]: ...
+def optimize(
+    target: Matrix | Protocol, fidelity: float | None = None, **options: Unpack[_Options]
+) -> Protocol: ...
 
 
 @overload
 def optimize(
-    target: object, fidelity: float | None = None, **options: Unpack[_Options]
-) -> Protocol: ...
+    target: Sequence[Matrix], fidelity: float | None = None, **options: Unpack[_Options]
+) -> list[Protocol]: ...
 
 
 def optimize(
-    target: object,
+    target: Matrix | Protocol | Sequence[Matrix],
     fidelity: float | None = None,
     *,
     pulses: Freeform | Logistic | EmitterFamily | None = None,
@@ -96,7 +94,7 @@ def optimize(
     pulses = Freeform() if pulses is None else pulses
     checks.instance("pulses", pulses, Freeform, Logistic, EmitterFamily)
     request = _request(target, fidelity, duration, objective, network, seed)
-    request.require_possible(pulses.bounded(request.network, request.modes))
+    request.require_possible(pulses._bounded_network(request))
     steps = None if steps is None else checks.whole("steps", steps)
     if optimizer is not None:
         checks.instance("optimizer", optimizer, optax.GradientTransformation)

@@ -13,6 +13,7 @@ from ..model.blocks import dense_generator
 from ..model.network import NetworkLike
 from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses
+from ..model.target import Matrix
 from ..noise.spectral import PLACES, Sharing
 from ..progress import progress_bar
 from . import static
@@ -29,7 +30,7 @@ _HALVINGS = 4
 
 def sensitivity(
     protocol: Protocol | Pulses,
-    target: ArrayLike | None = None,
+    target: Matrix | None = None,
     *,
     network: NetworkLike = None,
     omega: ArrayLike | None = None,

@@ -16,6 +16,7 @@ from ..errors import InputError, import_extra
 from ..model.network import NetworkLike
 from ..model.protocol import Protocol, as_protocol
 from ..model.pulses import Pulses
+from ..model.target import Matrix
 from ..progress import progress_bar
 
 
@@ -77,7 +78,7 @@ def photons(
     protocol: Protocol | Pulses,
     occupations: ArrayLike,
     *,
-    target: Any = None,
+    target: Matrix | None = None,
     network: NetworkLike = None,
     progress: bool = False,
 ) -> PhotonCounts:

@@ -17,7 +17,7 @@ from ..model.network import Network, NetworkLike, as_network, require_plain
 from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses
 from ..model.sampling import sample_at_once
-from ..model.target import as_target
+from ..model.target import Matrix, as_target
 from ..progress import progress_bar
 from .carriers import delivered_batch
 from .dark_state import absorb, default_floor
@@ -27,7 +27,7 @@ _ROUNDS = 8
 
 
 def design_many(
-    targets: Any,
+    targets: Sequence[Matrix] | np.ndarray | Array,
     fidelity: float = 0.99,
     *,
     network: NetworkLike = None,

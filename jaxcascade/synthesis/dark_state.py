@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..model.fidelity import abs2, from_traces
 from ..model.network import per_node
 from ..model.pulses import Pulses, as_samples
+from ..model.target import Matrix
 
 Form = Literal["explicit", "implicit"]
 
@@ -34,7 +35,7 @@ class Recursion(NamedTuple):
 def dark_state(
     times: ArrayLike,
     emitters: ArrayLike,
-    target: ArrayLike,
+    target: Matrix,
     *,
     form: Form = "explicit",
     floor: ArrayLike = 1e-4,

@@ -11,7 +11,7 @@ from ..errors import InputError, notify
 from ..model.network import Network, NetworkLike, as_network, require_plain
 from ..model.protocol import Protocol, Report
 from ..model.pulses import Pulses
-from ..model.target import as_target
+from ..model.target import Matrix, as_target
 from ..progress import progress_bar
 from .block_emitters import buffer_frequency, in_frame, sample_spacing
 from .carriers import carrier_spacing
@@ -26,7 +26,7 @@ _SPACING = 0.1
 
 
 def design(
-    target: Any,
+    target: Matrix,
     fidelity: float = 0.99,
     *,
     network: NetworkLike = None,

@@ -1,7 +1,10 @@
 """When programs are compiled again, and when not."""
 
+import threading
+
 import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxcascade as jc
@@ -23,6 +26,27 @@ def test_new_values_compile_nothing(make_protocol, compilations):
         work(2)
     assert first
     assert second == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("double", [True, False])
+def test_a_second_thread_compiles_only_what_it_has_lowered(double):
+    """Anything else crashes jax 0.12 now and then. The search must find that program ready."""
+    events = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if "one_round" in fun_name and "trace" not in event:
+            events.append((event.rpartition("/")[2], threading.get_ident()))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        with jax.enable_x64(double):
+            jc.optimize([[1.0]], optimizer=optax.sgd(1e-3), steps=8)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    (lowering, compiling), (thread, same_thread) = zip(*events, strict=True)
+    assert "mlir" in lowering and "compile" in compiling
+    assert thread == same_thread != threading.get_ident()
 
 
 @pytest.mark.slow

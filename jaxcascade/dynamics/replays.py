@@ -3,13 +3,12 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import checks, placement
+from .. import background, checks, placement
 from ..errors import InputError
 from ..kernels import library
 from ..model.network import Network
@@ -54,9 +53,8 @@ def announced_times(modes: int) -> int | None:
     return picture_times(modes) if shared and shared.for_pictures else None
 
 
-@contextlib.contextmanager
-def compiling_meanwhile(network: Network, modes: int) -> Iterator[None]:
-    """Let a second thread get the replay ready. It sees only JAX's global settings."""
+def compiling_meanwhile(network: Network, modes: int) -> contextlib.AbstractContextManager:
+    """Let a second thread get the replay ready."""
     saves = np.zeros(1 if announced_times(modes) else 0)
 
     def replay_nothing() -> None:
@@ -66,9 +64,7 @@ def compiling_meanwhile(network: Network, modes: int) -> Iterator[None]:
                 nothing, network, modes, checks.as_array(saves), step_tolerance(Diffrax()), False
             )
 
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(replay_nothing)  # whatever goes wrong there will do so again, in the open
-        yield
+    return background.meanwhile(replay_nothing)
 
 
 def evolution(

@@ -1,13 +1,11 @@
 """A descent from one start, round by round."""
 
-import contextlib
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 
 import numpy as np
 import optax
 
-from .. import checks
+from .. import background, checks
 from .annealing import Annealing
 from .ansatz import Effort, Start
 from .ensemble import Ensemble
@@ -48,11 +46,8 @@ class Descent:
         self.annealing.advance(done)
         self._rounds_left -= 1
 
-    @contextlib.contextmanager
-    def compiling_meanwhile(self) -> Iterator[None]:
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(self._round.lower(*self._arguments()).compile)
-            yield
+    def compiling_meanwhile(self) -> AbstractContextManager:
+        return background.meanwhile(lambda: self._round.lower(*self._arguments()).compile())
 
     def _arguments(self) -> tuple:
         point, penalties = self.position.point, self.annealing.penalties()

@@ -2,7 +2,7 @@
 
 import functools
 import os
-import shutil
+import subprocess
 
 import jax
 import jax.numpy as jnp
@@ -56,9 +56,10 @@ def random_steps(random, count, modes, complex_, damping=0.05):
 
 
 def test_a_compiler_gives_kernels():
-    compiler = shutil.which((os.environ.get("CXX") or "c++").split()[0])
-    if not compiler:
-        pytest.skip("there is no C++ compiler")
+    # Not by its path, since a Mac without developer tools has a `c++` that only fails.
+    probe = f"{os.environ.get('CXX') or 'c++'} -x c++ -fsyntax-only -"
+    if subprocess.run(probe, shell=True, input=b"int x;", capture_output=True).returncode:
+        pytest.skip("there is no working C++ compiler")
     assert "portable" in library.available(), "out of date? python -m jaxcascade.kernels.build"
 
 

@@ -1,0 +1,74 @@
+"""What real hardware costs: durations with buffers and a mirror, and the fidelity of exports."""
+
+import dataclasses
+import warnings
+
+import harness
+import jax
+
+import jaxcascade as jc
+
+NODES = {
+    "κ = 4": jc.Network(buffer=4),
+    "κ = 1": jc.Network(buffer=1),
+    "mirror, at the antinodes": jc.Network(mirror=0),
+}
+BENCH = jc.Device(
+    linewidth_mhz=6.2, instrument="hdawg", stark_mhz=3.0, drive_curve=((0, 0), (0.5, 0.6), (1, 1))
+)
+
+
+def durations() -> None:
+    harness.heading("hardware", "designed, N = 2", "N = 4", "optimised, N = 2", "N = 4")
+    for name, network in NODES.items():
+        protocols = (
+            verb(jc.unitaries.haar(modes), network=network)
+            for verb in (jc.design, jc.optimize)
+            for modes in (2, 4)
+        )
+        harness.row([name, *(float(protocol.duration) for protocol in protocols)])
+
+
+def mirror_design_times() -> None:
+    harness.heading("N", "duration before a mirror", "seconds to design it")
+    for modes in (16, 32):
+        target, network = jc.unitaries.haar(modes), jc.Network(mirror=0)
+        seconds, protocol = harness.timed(lambda u=target, on=network: jc.design(u, network=on))
+        harness.row([modes, float(protocol.duration), seconds])
+
+
+def drive_losses() -> None:
+    """With a Stark shift as large as the linewidth, and with an ideal coupler."""
+    harness.heading("pulses", "linewidth, MHz", "F lost", "by an ideal coupler", "F uncorrected")
+    gates = {
+        f"designed, N = {modes}": jc.design(jc.unitaries.haar(modes, 1)) for modes in (1, 2, 4)
+    }
+    gates["optimised, N = 2"] = jc.optimize(jc.unitaries.haar(2, 1))
+    for name, gate in gates.items():
+        for mhz in (6.2, 20.0, 50.0, 100.0):
+            real = jc.export(gate, dataclasses.replace(BENCH, linewidth_mhz=mhz, stark_mhz=mhz))
+            ideal = jc.export(gate, jc.Device(linewidth_mhz=mhz, instrument="hdawg"))
+            lost = (f"{gate.fidelity - played.fidelity:.1e}" for played in (real, ideal))
+            harness.row([name, mhz, *lost, real.uncorrected_fidelity])
+
+
+def filter_losses() -> None:
+    harness.heading("max_coupling", "F behind a filter at 10 MHz", "F with the filter undone")
+    for bound in (1.0, 0.8):
+        gate = jc.design(jc.unitaries.hadamard(2), network=jc.Network(max_coupling=bound))
+        played = (jc.export(gate, BENCH, lowpass_mhz=10, undo_lowpass=x) for x in (False, True))
+        harness.row([bound, *(f"{waveforms.fidelity:.4f}" for waveforms in played)])
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print(harness.describe_machine())
+    durations()
+    mirror_design_times()
+    with warnings.catch_warnings(category=jc.Notice, action="ignore"):  # of the losses we measure
+        drive_losses()
+        filter_losses()
+
+
+if __name__ == "__main__":
+    main()

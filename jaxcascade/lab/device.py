@@ -232,7 +232,7 @@ class Device:
         """The value of a key for each of the 2N nodes, in the key's own unit.
 
         Args:
-            key: one that is set, such as "arrival_ns".
+            key: such as "arrival_ns". One that is not set gives NaN.
             modes: N.
         """
         return per_node(f"the device's {key}", np.asarray(getattr(self, key), float), modes)

@@ -76,9 +76,10 @@ class Freeform(Parametrisation):
         """The network with `max_amplitude` folded into its `max_coupling`, for `duration_floor`.
 
         Args:
-            network: the hardware.
+            network: for a device, pass `device.network(N)`.
             modes: N.
         """
+        checks.instance("network", network, Network)
         amplitudes = per_node("max_amplitude", np.asarray(self.max_amplitude), modes)
         return network.replace(
             max_coupling=np.minimum(amplitudes, np.asarray(network.max_coupling))

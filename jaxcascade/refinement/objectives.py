@@ -76,13 +76,14 @@ def duration_floor(fidelity: float, network: Network | None = None) -> float:
 
     Args:
         fidelity: the goal.
-        network: the hardware; by default the ideal network.
+        network: by default the ideal network. For a device, pass `device.network(N)`.
 
     >>> round(duration_floor(0.99), 2)
     4.61
     """
     goal = checks.number("fidelity", fidelity, 0, 1)
     network = Network() if network is None else network
+    checks.instance("network", network, Network)
     rates = _of_emitters(network.max_coupling) ** 2
     if network.buffer is not None:
         return 2 * math.asin(goal**0.5) / float(np.max(rates * _of_emitters(network.buffer))) ** 0.5

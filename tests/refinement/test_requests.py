@@ -158,3 +158,13 @@ def test_checkpoints_only_improve(monkeypatch):
     assert durations == sorted(durations, reverse=True)
     assert durations[-1] < 1.02 * result.duration
     assert all(protocol.fidelity >= 0.99 for protocol in seen)
+
+
+def test_the_floor_of_a_device_with_weak_pulses():
+    device, pulses = jc.Device(linewidth_mhz=[3, 6]), jc.Freeform(max_amplitude=[0.5, 1])
+    floor = jc.duration_floor(0.99, device.network(1))
+    assert floor == pytest.approx(2 * np.log(100))
+    assert jc.duration_floor(0.99, pulses.bounded(device.network(1), 1)) == pytest.approx(2 * floor)
+    for refused in (lambda: jc.duration_floor(0.99, device), lambda: pulses.bounded(device, 1)):
+        with pytest.raises(jc.InputError, match="network must be Network, got Device"):
+            refused()

@@ -19,8 +19,12 @@ import pytest
 import jaxcascade as jc
 from jaxcascade.lab.instruments import INSTRUMENTS
 
-# The vendors' packages have some of their own. Complaints about samples come as errors or logs.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+# The vendors' packages warn about their own code. Complaints about samples come as errors or logs.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning",
+    "ignore:.*invalid escape sequence:SyntaxWarning",  # a DeprecationWarning before Python 3.12
+    "ignore:Importing .* 'qcodes' namespace is deprecated",  # which is of another class
+)
 
 MANUAL = Path(__file__).parents[2] / "docs" / "instruments.md"
 NODES = ["A1", "A2", "B1", "B2"]
